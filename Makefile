@@ -1,0 +1,37 @@
+# Every target installs what it needs into .venv, at the versions in requirements.lock.
+PYTHON ?= python3
+VENV ?= .venv
+BIN := $(VENV)/bin
+INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --constraint requirements.lock
+
+.PHONY: demo test lint install lock
+
+demo: $(VENV)/.product
+	@$(BIN)/conformal-monitor demo
+
+test: $(VENV)/.tools
+	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+lint: $(VENV)/.tools
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+install: $(VENV)/.product
+
+lock: $(BIN)/uv
+	$(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --all-extras \
+		--group dev --no-annotate --custom-compile-command "make lock" --output-file requirements.lock
+
+$(BIN)/uv:
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint requirements.lock uv
+
+$(VENV)/.product: pyproject.toml requirements.lock | $(BIN)/uv
+	$(INSTALL) --editable .
+	@touch $@
+
+$(VENV)/.tools: pyproject.toml requirements.lock | $(BIN)/uv
+	$(INSTALL) --editable ".[postgres,spark]" --group dev
+	@touch $@ $(VENV)/.product
