@@ -1,0 +1,49 @@
+"""Keep a deployed classifier honest.
+
+The names in ``__all__`` are the public interface. Each is imported on first use, so that
+``import conformal_monitor`` loads none of MLflow, Prefect and Evidently.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from conformal_monitor._version import __version__
+
+if TYPE_CHECKING:
+    from conformal_monitor.core.audit import Audit as Audit
+    from conformal_monitor.core.calibration import calibrate as calibrate
+    from conformal_monitor.core.errors import ConformalMonitorError as ConformalMonitorError
+    from conformal_monitor.core.errors import ConformalMonitorWarning as ConformalMonitorWarning
+    from conformal_monitor.core.errors import InfeasibleError as InfeasibleError
+    from conformal_monitor.core.errors import InputError as InputError
+    from conformal_monitor.core.kpi import KPI as KPI
+    from conformal_monitor.core.policy import Policy as Policy
+    from conformal_monitor.core.rule import Rule as Rule
+    from conformal_monitor.core.ssbc import ssbc as ssbc
+
+_HOMES = {
+    "Audit": "core.audit",
+    "ConformalMonitorError": "core.errors",
+    "ConformalMonitorWarning": "core.errors",
+    "InfeasibleError": "core.errors",
+    "InputError": "core.errors",
+    "KPI": "core.kpi",
+    "Policy": "core.policy",
+    "Rule": "core.rule",
+    "calibrate": "core.calibration",
+    "ssbc": "core.ssbc",
+}
+
+__all__ = ["__version__", *_HOMES]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    globals()[name] = value
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted(__all__)

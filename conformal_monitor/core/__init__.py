@@ -1,0 +1,1 @@
+"""The statistics: arrays and counts in, frozen results out, no I/O."""

@@ -1,0 +1,163 @@
+"""An audit: what a frozen rule did on rows it never saw, and so what to expect of it."""
+
+from collections.abc import Iterable
+from dataclasses import asdict, dataclass
+from typing import TYPE_CHECKING, Self
+
+import pandas as pd
+
+from conformal_monitor.core.counts import Counts
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.formats import Json, check_version, stamp
+from conformal_monitor.core.inputs import Label
+from conformal_monitor.core.intervals import Envelope, Interval, beta_binomial_envelope
+from conformal_monitor.core.kpi import KPI, cell_kpi, resolve_kpi, standard_kpis
+from conformal_monitor.core.table import Table
+
+if TYPE_CHECKING:
+    from conformal_monitor.core.rule import Rule
+
+# Beyond this the K x K singleton cells are mostly empty, and the KPIs by class say it better.
+_MOST_CLASSES_FOR_CELLS = 5
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """A KPI in one window: ``count`` of ``total``, against the envelope ``low`` to ``high``."""
+
+    kpi: KPI
+    count: int
+    total: int
+    expected: float | None
+    low: int
+    high: int
+
+    @property
+    def rate(self) -> float | None:
+        return self.count / self.total if self.total else None
+
+    @property
+    def inside(self) -> bool:
+        return self.low <= self.count <= self.high
+
+
+@dataclass(frozen=True)
+class Audit:
+    """A rule with its table on rows that calibration never saw.
+
+    Attributes
+    ----------
+    counts
+        The finer counts behind the table; None for leave-one-out planning.
+    selected
+        The rows helped to raise an alarm or to pass a gate. They give envelopes, but drift is not
+        tested against them.
+    inflation
+        Envelopes are as wide as if there were this many times fewer rows.
+    """
+
+    rule: "Rule"
+    table: Table
+    counts: Counts | None
+    selected: bool = False
+    inflation: float = 1.0
+
+    @property
+    def proxy(self) -> bool:
+        """Whether the table comes from leave-one-out, and so is a planning aid only."""
+        return self.counts is None
+
+    def rate(self, kpi: str | KPI, label: Label | None = None) -> float | None:
+        """A KPI's rate, overall or for one class; None if its denominator is empty."""
+        return self.table.rate(kpi, label)
+
+    def interval(self, kpi: str | KPI, label: Label | None = None, level: float = 0.95) -> Interval:
+        """The Clopper-Pearson interval for a KPI's true rate."""
+        return self.table.interval(kpi, label, level)
+
+    def envelope(
+        self,
+        kpi: str | KPI,
+        m: int,
+        level: float = 0.95,
+        *,
+        label: Label | None = None,
+        offset: float = 1,
+    ) -> Envelope:
+        """The Beta-Binomial range for a KPI's count among ``m`` future cases.
+
+        ``m`` counts the KPI's own denominator: cases of the class for a KPI by class, singletons
+        for purity. ``offset`` is the prior's: 1 is uniform, 0.5 is Jeffreys'.
+        """
+        count, total = self.table.count(kpi, label)
+        return beta_binomial_envelope(
+            count / self.inflation, total / self.inflation, m, level, offset, self.proxy
+        )
+
+    def compare(
+        self, table: Table, kpis: Iterable[str | KPI] | None = None, level: float = 0.95
+    ) -> list[Comparison]:
+        """A window's KPIs against their envelopes: by default all named ones, and the cells."""
+        comparisons = []
+        for kpi in self._all_kpis() if kpis is None else map(resolve_kpi, kpis):
+            count, total = table.count(kpi)
+            envelope = self.envelope(kpi, total, level)
+            comparisons.append(
+                Comparison(kpi, count, total, self.rate(kpi), envelope.low, envelope.high)
+            )
+        return comparisons
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Every named KPI, overall and by class, with its Clopper-Pearson interval."""
+        rows = {
+            kpi.key: {"rate": self.rate(kpi)} | asdict(self.interval(kpi, level=level))
+            for kpi in standard_kpis(self.rule.classes)
+        }
+        frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("kpi")
+        return frame[["count", "total", "rate", "low", "high"]]
+
+    def __repr__(self) -> str:
+        kind = "Leave-one-out proxy (a planning aid)" if self.proxy else "Audit"
+        lines = [f"{kind} of rule {self.rule.rule_id} on {self.table.n:,} rows"]
+        coverage = [KPI("coverage", label) for label in self.rule.classes]
+        for kpi in (*coverage, KPI("singleton"), KPI("deferral"), KPI("wrong_singleton")):
+            rate, interval = self.rate(kpi), self.interval(kpi)
+            figure = (
+                "no rows"
+                if rate is None
+                else f"{rate:6.1%}  (95%: {interval.low:.1%} to {interval.high:.1%})"
+            )
+            lines.append(f"  {kpi.key:<18}{figure}")
+        return "\n".join(lines)
+
+    def to_dict(self) -> Json:
+        """The audit as JSON. The rule is stored beside it, and named here by its id."""
+        return stamp("audit") | {
+            "rule_id": self.rule.rule_id,
+            "table": self.table.to_dict(),
+            "counts": None if self.counts is None else self.counts.to_dict(),
+            "selected": self.selected,
+            "inflation": self.inflation,
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Json, rule: "Rule") -> Self:
+        check_version("audit", stored)
+        if stored.get("rule_id") != rule.rule_id:
+            raise InputError(
+                f"The audit belongs to rule {stored.get('rule_id')}, not to {rule.rule_id}. "
+                "Restore the two files from the same model."
+            )
+        try:
+            counts = None if stored["counts"] is None else Counts.from_dict(stored["counts"])
+            table = Table.from_dict(stored["table"])
+            return cls(rule, table, counts, stored["selected"], stored["inflation"])
+        except (KeyError, TypeError) as error:
+            raise InputError(f"The stored audit is damaged ({error!r}). Restore it.") from error
+
+    def _all_kpis(self) -> list[KPI]:
+        classes = self.rule.classes
+        if len(classes) > _MOST_CLASSES_FOR_CELLS:
+            return standard_kpis(classes)
+        cells = [cell_kpi(region, label) for region in self.table.regions for label in classes]
+        return standard_kpis(classes) + cells

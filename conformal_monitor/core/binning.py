@@ -1,0 +1,233 @@
+"""The one definition of which set, bin and view a row falls in.
+
+Counting engines translate the comparisons stated here; they never derive their own.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from conformal_monitor.core.counts import Counts
+from conformal_monitor.core.inputs import UNLABELLED, Bools, Floats, Ints
+
+OTHERS = 3  # other classes in the set: 0, 1, 2 or more
+
+_QUANTILES = np.arange(1, 12) / 12
+
+
+def choose_edges(sorted_scores: Floats) -> tuple[float, ...]:
+    """Where to cut one class's calibration scores into bins."""
+    if not len(sorted_scores):
+        return ()
+    at = np.ceil(_QUANTILES * len(sorted_scores)).astype(int) - 1
+    return tuple(np.unique(sorted_scores[at]).tolist())
+
+
+@dataclass(frozen=True)
+class Binning(ABC):
+    """Thresholds and bin edges on the score scale, one entry a class."""
+
+    thresholds: tuple[float, ...]
+    edges: tuple[tuple[float, ...], ...]
+    tolerance: float
+
+    @property
+    def n_classes(self) -> int:
+        return len(self.thresholds)
+
+    @property
+    @abstractmethod
+    def n_bins(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def n_views(self) -> int: ...
+
+    @property
+    @abstractmethod
+    def covered(self) -> Bools:
+        """Class x bin: whether a row in that bin has its true class in its set."""
+
+    @abstractmethod
+    def membership(self, values: Floats) -> Bools:
+        """Row x class: whether the class is in the row's set."""
+
+    @abstractmethod
+    def count(self, values: Floats, codes: Ints) -> Counts:
+        """Count checked n x K values, given each row's class position or ``UNLABELLED``."""
+
+    def empty(self) -> Counts:
+        return self.count(np.empty((0, self.n_classes)), np.empty(0, dtype=np.int64))
+
+    def _views(self, codes: Ints, view: Ints, weights: Ints | None) -> Ints:
+        rows = np.where(codes == UNLABELLED, self.n_classes, codes)
+        return _tally(rows * self.n_views + view, weights, (self.n_classes + 1, self.n_views))
+
+
+class LineBinning(Binning):
+    """Two classes with probabilities, where all follows from x, the second class's probability.
+
+    A row's view is the number of ``cuts`` that are <= x. The first class is in the set when
+    x < ``first_below``, the second when x >= ``second_from``; both are among the cuts.
+    """
+
+    @property
+    def first_below(self) -> float:
+        return self.thresholds[0] + self.tolerance
+
+    @property
+    def second_from(self) -> float:
+        return 1 - self.thresholds[1] - self.tolerance
+
+    @cached_property
+    def cuts(self) -> Floats:
+        return np.union1d(*self._class_cuts)
+
+    @property
+    def n_bins(self) -> int:
+        return max(map(len, self._class_cuts)) + 1
+
+    @property
+    def n_views(self) -> int:
+        return len(self.cuts) + 1
+
+    @cached_property
+    def view_membership(self) -> Bools:
+        """View x class: whether the class is in the set of the view's rows."""
+        return self._membership_at(self._view_starts)
+
+    @cached_property
+    def view_bins(self) -> Ints:
+        """Class x view: the score bin that holds the view."""
+        first, second = (np.searchsorted(c, self._view_starts, "right") for c in self._class_cuts)
+        return np.stack([first, len(self._class_cuts[1]) - second])
+
+    @cached_property
+    def covered(self) -> Bools:
+        covered = np.zeros((2, self.n_bins), dtype=bool)
+        covered[[[0], [1]], self.view_bins] = self.view_membership.T
+        return covered
+
+    def membership(self, values: Floats) -> Bools:
+        return self._membership_at(values[:, 1])
+
+    def count(self, values: Floats, codes: Ints) -> Counts:
+        return self.tally(codes, np.searchsorted(self.cuts, values[:, 1], "right"))
+
+    def tally(self, codes: Ints, view: Ints, weights: Ints | None = None) -> Counts:
+        """Counts from rows, or from groups of ``weights`` rows, whose view is known."""
+        views = self._views(codes, view, weights)
+        cells = _tally(self._view_cells, views[:2].ravel(), (2, self.n_bins, OTHERS))
+        return Counts(cells, views)
+
+    def _membership_at(self, x: Floats) -> Bools:
+        return np.column_stack([x < self.first_below, x >= self.second_from])
+
+    @cached_property
+    def _class_cuts(self) -> tuple[Floats, Floats]:
+        regions = [self.first_below, self.second_from]
+        return (
+            np.union1d(np.array(self.edges[0]) + self.tolerance, regions),
+            np.union1d(1 - np.array(self.edges[1]) - self.tolerance, regions),
+        )
+
+    @cached_property
+    def _view_starts(self) -> Floats:
+        return np.concatenate([[-np.inf], self.cuts])
+
+    @cached_property
+    def _view_cells(self) -> Ints:
+        bins = np.array([[0], [self.n_bins]]) + self.view_bins
+        return np.ravel(bins * OTHERS + self.view_membership.T[::-1])
+
+
+@dataclass(frozen=True)
+class SetBinning(Binning):
+    """More than two classes, or a user's own scores.
+
+    With s the score (``1 - p`` for probabilities), class c is in the set when
+    s[c] <= ``limits[c]``. A row's bin is the number of ``class_cuts[true class]`` that are
+    < s[true class]. Its view is c if its set is {c}; K + c if the set holds several classes and
+    c has the lowest score of all classes (the first, on ties); and 2K if the set is empty.
+    """
+
+    from_probabilities: bool
+
+    @cached_property
+    def limits(self) -> Floats:
+        return np.array(self.thresholds) + self.tolerance
+
+    @cached_property
+    def class_cuts(self) -> tuple[Floats, ...]:
+        return tuple(
+            np.union1d(np.array(edges) + self.tolerance, [limit])
+            for edges, limit in zip(self.edges, self.limits, strict=True)
+        )
+
+    @property
+    def n_bins(self) -> int:
+        return max(map(len, self.class_cuts)) + 1
+
+    @property
+    def n_views(self) -> int:
+        return 2 * self.n_classes + 1
+
+    @cached_property
+    def covered(self) -> Bools:
+        last = [np.searchsorted(c, t) for c, t in zip(self.class_cuts, self.limits, strict=True)]
+        return np.arange(self.n_bins) <= np.array(last)[:, None]
+
+    def membership(self, values: Floats) -> Bools:
+        return self._scores(values) <= self.limits
+
+    def count(self, values: Floats, codes: Ints) -> Counts:
+        scores = self._scores(values)
+        member = scores <= self.limits
+        size = member.sum(axis=1)
+        several = np.where(size > 1, self.n_classes + scores.argmin(axis=1), 2 * self.n_classes)
+        view = np.where(size == 1, member.argmax(axis=1), several)
+        rows = np.arange(len(codes))
+        true_scores = scores[rows, codes]
+        bins = np.zeros(len(codes), dtype=np.int64)
+        for cuts in self._padded_cuts.T:
+            bins += cuts[codes] < true_scores
+        return self.tally(codes, view, bins, size - member[rows, codes])
+
+    def tally(
+        self, codes: Ints, view: Ints, bins: Ints, others: Ints, weights: Ints | None = None
+    ) -> Counts:
+        """Counts from rows, or groups of ``weights`` rows. Unlabelled ones need only a view."""
+        labelled = codes != UNLABELLED
+        cell = (codes * self.n_bins + bins) * OTHERS + np.minimum(others, OTHERS - 1)
+        shape = (self.n_classes, self.n_bins, OTHERS)
+        cells = _tally(cell[labelled], None if weights is None else weights[labelled], shape)
+        return Counts(cells, self._views(codes, view, weights))
+
+    def _scores(self, values: Floats) -> Floats:
+        return 1 - values if self.from_probabilities else values
+
+    @cached_property
+    def _padded_cuts(self) -> Floats:
+        padded = np.full((self.n_classes, self.n_bins - 1), np.inf)
+        for row, cuts in zip(padded, self.class_cuts, strict=True):
+            row[: len(cuts)] = cuts
+        return padded
+
+
+def make_binning(
+    thresholds: tuple[float, ...],
+    edges: tuple[tuple[float, ...], ...],
+    tolerance: float,
+    own_scores: bool,
+) -> LineBinning | SetBinning:
+    if len(thresholds) == 2 and not own_scores:
+        return LineBinning(thresholds, edges, tolerance)
+    return SetBinning(thresholds, edges, tolerance, from_probabilities=not own_scores)
+
+
+def _tally(index: Ints, weights: Ints | None, shape: tuple[int, ...]) -> Ints:
+    # Weighted sums pass through float64, which is exact up to 9e15 rows.
+    totals = np.bincount(index, weights, minlength=int(np.prod(shape)))
+    return totals.astype(np.int64).reshape(shape)

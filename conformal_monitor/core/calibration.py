@@ -1,0 +1,208 @@
+"""Freezing a rule from labelled rows."""
+
+import math
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from conformal_monitor.core.binning import choose_edges, make_binning
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.inputs import (
+    Floats,
+    Ints,
+    Label,
+    as_probabilities,
+    as_scores,
+    by_class,
+    encode_labels,
+    find_class,
+    nonconformity,
+    refuse_hard_predictions,
+    resolve_classes,
+    tie_tolerance,
+)
+from conformal_monitor.core.rule import ClassRule, Rule
+from conformal_monitor.core.ssbc import GridPoint, Request, check_share
+
+PerClass = float | Mapping[Any, float]
+WindowPerClass = int | Mapping[Any, int | None] | None
+
+
+@dataclass(frozen=True, eq=False)
+class Sample:
+    """Checked labelled rows: n x K probabilities (or own scores), and each row's class position."""
+
+    classes: tuple[Label, ...]
+    values: Floats
+    codes: Ints
+    own_scores: bool
+    tolerance: float
+
+    @classmethod
+    def of(
+        cls, proba: Any, y: Any, classes: Iterable[Any] | None = None, own_scores: bool = False
+    ) -> Self:
+        resolved = resolve_classes(y, classes)
+        values = (as_scores if own_scores else as_probabilities)(proba, resolved)
+        codes = encode_labels(y, resolved, len(values))
+        if not own_scores:
+            refuse_hard_predictions(values)
+        return cls(resolved, values, codes, own_scores, 0.0 if own_scores else tie_tolerance(proba))
+
+    def __len__(self) -> int:
+        return len(self.codes)
+
+    @cached_property
+    def scores(self) -> Floats:
+        return self.values if self.own_scores else nonconformity(self.values)
+
+    @cached_property
+    def sorted_scores(self) -> tuple[Floats, ...]:
+        """For each class, its own rows' scores in rising order."""
+        return tuple(np.sort(self.scores[self.codes == c, c]) for c in range(len(self.classes)))
+
+    @property
+    def labels(self) -> Any:
+        return np.array(self.classes, dtype=object)[self.codes]
+
+    def take(self, rows: Ints) -> Self:
+        return type(self)(
+            self.classes, self.values[rows], self.codes[rows], self.own_scores, self.tolerance
+        )
+
+    def threshold(self, position: int, u: int) -> float:
+        """The ``u``-th largest score of a class; for ``u = 0``, one that admits every score."""
+        if u == 0:
+            return math.inf if self.own_scores else 1.0
+        return float(self.sorted_scores[position][-u])
+
+    def freeze(
+        self,
+        points: Sequence[GridPoint],
+        method: str,
+        strict: bool = False,
+        thresholds: Sequence[float] | None = None,
+    ) -> Rule:
+        """The rule at one grid point for each class, or at ``thresholds`` chosen otherwise."""
+        entries = []
+        for position, (scores, point) in enumerate(zip(self.sorted_scores, points, strict=True)):
+            threshold = thresholds[position] if thresholds else self.threshold(position, point.u)
+            entries.append(
+                ClassRule(
+                    self.classes[position],
+                    threshold,
+                    point.alpha,
+                    point.delta,
+                    point.window,
+                    point.n,
+                    point.u,
+                    point.confidence,
+                    ties=int((np.abs(scores - threshold) <= self.tolerance).sum()),
+                    edges=choose_edges(scores),
+                )
+            )
+        binning = make_binning(
+            tuple(entry.threshold for entry in entries),
+            tuple(entry.edges for entry in entries),
+            self.tolerance,
+            self.own_scores,
+        )
+        counts = binning.count(self.values, self.codes)
+        return Rule(tuple(entries), method, strict, self.own_scores, self.tolerance, counts)
+
+    def calibrate(self, requests: Sequence[Request], always_include: Collection[Any] = ()) -> Rule:
+        excused = {find_class(label, self.classes, "always_include") for label in always_include}
+        points = []
+        for position, request in enumerate(requests):
+            n = len(self.sorted_scores[position])
+            if position in excused:
+                points.append(request.at(n, request.rank(n)))
+            else:
+                points.append(request.solve(n, self.classes[position]))
+        return self.freeze(points, requests[0].method, requests[0].strict)
+
+
+def make_requests(
+    classes: Sequence[Label],
+    alpha: PerClass = 0.1,
+    delta: PerClass = 0.1,
+    window: WindowPerClass = None,
+    method: str = "ssbc",
+    *,
+    strict: bool = False,
+    joint_delta: bool = False,
+) -> list[Request]:
+    if joint_delta:
+        if isinstance(delta, Mapping):
+            raise InputError("joint_delta shares one delta among the classes. Give a single delta.")
+        # Classes are calibrated on separate rows, so their luck is independent.
+        delta = 1 - (1 - check_share("delta", delta)) ** (1 / len(classes))
+    alphas: list[float] = by_class("alpha", alpha, classes)
+    deltas: list[float] = by_class("delta", delta, classes)
+    windows: list[int | None] = by_class("window", window, classes)
+    return [Request(*wish, method, strict) for wish in zip(alphas, deltas, windows, strict=True)]
+
+
+def split_rows(codes: Ints, audit_share: float, seed: int | Sequence[int]) -> tuple[Ints, Ints]:
+    """Row positions for calibration and for the audit, at random within each class."""
+    order = np.random.default_rng(seed).permutation(len(codes))
+    to_audit = np.zeros(len(codes), dtype=bool)
+    for code in np.unique(codes):
+        rows = order[codes[order] == code]
+        to_audit[rows[: math.floor(len(rows) * audit_share)]] = True
+    return np.flatnonzero(~to_audit), np.flatnonzero(to_audit)
+
+
+def calibrate(
+    proba: Any,
+    y: Any,
+    alpha: PerClass = 0.1,
+    delta: PerClass = 0.1,
+    window: WindowPerClass = None,
+    classes: Iterable[Any] | None = None,
+    method: str = "ssbc",
+    *,
+    strict: bool = False,
+    joint_delta: bool = False,
+    always_include: Collection[Any] = (),
+    own_scores: bool = False,
+) -> Rule:
+    """Freeze one threshold for each class.
+
+    If the model never saw these rows, and future cases of a class are exchangeable with its rows
+    here, then with probability ``1 - delta`` at least ``1 - alpha`` of them have it in their set.
+
+    Parameters
+    ----------
+    proba
+        n x K probabilities in the order of ``classes``; for two classes, also just the second's.
+    alpha, delta, window
+        One value, or a mapping by class. ``window`` makes the promise about the next so many
+        cases of a class rather than the long run.
+    classes
+        By default the sorted labels.
+    method
+        ``"ssbc"``; ``"dkwm"``, which is more cautious; or ``"standard"`` split conformal, which
+        ignores delta and falls short of its level almost half of the time.
+    strict
+        With a window, ask for more than ``(1 - alpha) * window`` covered cases, not at least.
+    joint_delta
+        Let ``delta`` bound the chance that any class falls short.
+    always_include
+        Classes to put in every set if they have too few rows, rather than fail.
+    own_scores
+        ``proba`` holds n x K nonconformity scores of your own, where lower fits better.
+
+    Raises
+    ------
+    InfeasibleError
+        If a class has too few rows. It says how many are needed.
+    """
+    sample = Sample.of(proba, y, classes, own_scores)
+    requests = make_requests(
+        sample.classes, alpha, delta, window, method, strict=strict, joint_delta=joint_delta
+    )
+    return sample.calibrate(requests, always_include)

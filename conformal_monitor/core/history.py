@@ -1,0 +1,109 @@
+"""What happened to a model, window by window. A ledger stores this; a backtest makes it up."""
+
+from dataclasses import asdict, dataclass, field
+from typing import TYPE_CHECKING, Literal, Self
+
+from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.formats import Json
+
+if TYPE_CHECKING:
+    from conformal_monitor.core.verdict import Verdict
+
+EventKind = Literal[
+    "adopted",  # a version was registered, or its alias moved by hand
+    "drift",
+    "breach",
+    "diagnosis",
+    "waiting",  # a recalibration lacks rows
+    "challenger",  # a candidate passed its gate and awaits `promote`
+    "retrain",  # a candidate failed its gate
+    "promoted",
+    "rollback",
+    "rebaseline",
+    "stale_rule",  # servers still log an old rule_id
+    "no_data",  # rows or labels stopped arriving
+    "data_resumed",
+    "changed_rows",  # rows changed after their window was audited
+    "unlabelled",  # the early notice from rows that have no label yet
+    "costs",  # committing on singletons stopped being the cheapest convention
+]
+
+
+@dataclass(frozen=True)
+class Baseline:
+    """A version with the audit that its windows are compared with, from ``first_window`` on."""
+
+    number: int
+    version: int
+    audit: Audit
+    first_window: int
+
+
+@dataclass(frozen=True)
+class Part:
+    """The rows of a window that one baseline's rule answers for."""
+
+    baseline: int
+    version: int
+    verdict: "Verdict"
+
+
+@dataclass(frozen=True)
+class WindowRecord:
+    """One audited window, numbered from 1.
+
+    ``start`` and ``end`` are half-open: row offsets, or ISO times in UTC. There are several
+    ``parts`` only if the rows log several rule ids; the first speaks for the window.
+    """
+
+    number: int
+    start: int | str
+    end: int | str
+    parts: tuple[Part, ...]
+    notices: tuple[str, ...] = ()
+    figures: Json = field(default_factory=dict)
+
+    @property
+    def verdict(self) -> "Verdict":
+        return self.parts[0].verdict
+
+    @property
+    def version(self) -> int:
+        return self.parts[0].version
+
+    @property
+    def rows(self) -> int:
+        return sum(part.verdict.counts.rows for part in self.parts)
+
+    @property
+    def labelled(self) -> int:
+        return sum(part.verdict.counts.labelled for part in self.parts)
+
+
+@dataclass(frozen=True)
+class Event:
+    """Something decided or noticed after window ``window``, said in plain words."""
+
+    kind: EventKind
+    window: int
+    version: int
+    message: str
+    details: Json = field(default_factory=dict)
+
+    def to_dict(self) -> Json:
+        return asdict(self)
+
+    @classmethod
+    def from_dict(cls, stored: Json) -> Self:
+        return cls(**stored)
+
+
+@dataclass(frozen=True)
+class History:
+    """A model's windows and events in order; ``champion`` is the baseline now in force."""
+
+    name: str
+    baselines: dict[int, Baseline]
+    windows: tuple[WindowRecord, ...]
+    events: tuple[Event, ...]
+    champion: int

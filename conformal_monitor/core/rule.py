@@ -1,0 +1,212 @@
+"""A rule: the classes, their frozen thresholds and the request that produced them."""
+
+import hashlib
+import json
+import math
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import pandas as pd
+
+from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.binning import LineBinning, SetBinning, make_binning
+from conformal_monitor.core.counts import Counts
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.formats import Json, check_version, stamp
+from conformal_monitor.core.inputs import Floats, Label, as_probabilities, as_scores, encode_labels
+from conformal_monitor.core.policy import PolicyLike, resolve_policy
+from conformal_monitor.core.prediction import prediction_frame
+from conformal_monitor.core.ssbc import Request
+from conformal_monitor.core.table import Table
+
+
+@dataclass(frozen=True)
+class ClassRule:
+    """One class's threshold, and the promise that comes with it.
+
+    The threshold is the ``u``-th largest of ``n`` calibration scores, ``ties`` of which equal it.
+    It covers ``1 - alpha`` of the class with probability ``confidence``. ``u = 0`` means that the
+    class is in every set.
+    """
+
+    label: Label
+    threshold: float
+    alpha: float
+    delta: float
+    window: int | None
+    n: int
+    u: int
+    confidence: float
+    ties: int
+    edges: tuple[float, ...]
+
+
+@dataclass(frozen=True, eq=False)
+class Rule:
+    """Frozen per-class thresholds. A class is in a case's set when its score is at most its own.
+
+    Made by :func:`calibrate`. The score is one minus the class's probability, unless
+    ``own_scores`` is set. ``method`` is a calibration method, or ``"fixed"`` for thresholds that
+    were chosen otherwise and promise nothing.
+    """
+
+    by_class: tuple[ClassRule, ...]
+    method: str
+    strict: bool
+    own_scores: bool
+    tolerance: float
+    calibration_counts: Counts
+
+    @cached_property
+    def classes(self) -> tuple[Label, ...]:
+        return tuple(entry.label for entry in self.by_class)
+
+    @property
+    def thresholds(self) -> dict[Label, float]:
+        return {entry.label: entry.threshold for entry in self.by_class}
+
+    @cached_property
+    def rule_id(self) -> str:
+        # Computed figures stay out: their last digit can differ between SciPy builds.
+        content = [
+            [(c.label, c.threshold, c.alpha, c.delta, c.window, c.n, c.u) for c in self.by_class],
+            [self.method, self.strict, self.own_scores, self.tolerance],
+        ]
+        # The letter keeps spreadsheets and CSV readers from taking an id for a number.
+        return "r" + hashlib.sha256(json.dumps(content).encode()).hexdigest()[:15]
+
+    @property
+    def regime(self) -> str | None:
+        """``hedging``, ``rejection`` or ``boundary``; defined for two classes' probabilities."""
+        if not isinstance(self.binning, LineBinning):
+            return None
+        excess = sum(self.thresholds.values()) - 1
+        if abs(excess) <= self.tolerance:
+            return "boundary"
+        return "hedging" if excess > 0 else "rejection"
+
+    @cached_property
+    def binning(self) -> LineBinning | SetBinning:
+        thresholds = tuple(entry.threshold for entry in self.by_class)
+        edges = tuple(entry.edges for entry in self.by_class)
+        return make_binning(thresholds, edges, self.tolerance, self.own_scores)
+
+    @property
+    def requests(self) -> tuple[Request, ...]:
+        """What each class was promised, in a form that can be calibrated again."""
+        method = "ssbc" if self.method == "fixed" else self.method
+        return tuple(
+            Request(c.alpha, c.delta, c.window, method, self.strict) for c in self.by_class
+        )
+
+    def predict(self, proba: Any, policy: PolicyLike | None = None) -> pd.DataFrame:
+        """Each row's ``prediction_set``, ``outcome``, ``prediction``, probabilities and rule id.
+
+        A ``policy`` adds what it reports as ``policy_set``.
+        """
+        values = self.checked(proba)
+        return prediction_frame(
+            values,
+            self.binning.membership(values),
+            self.classes,
+            self.rule_id,
+            own_scores=self.own_scores,
+            policy=None if policy is None else resolve_policy(policy),
+            index=proba.index if isinstance(proba, pd.Series | pd.DataFrame) else None,
+        )
+
+    def audit(self, proba: Any, y: Any) -> Audit:
+        """Count labelled rows that calibration never saw: the source of rates and envelopes."""
+        counts = self.count(proba, y, allow_missing=False)
+        if not counts.rows:
+            raise InputError("The audit has no rows. Keep some labelled rows out of calibration.")
+        return Audit(self, self.table(counts), counts)
+
+    def checked(self, proba: Any) -> Floats:
+        return (as_scores if self.own_scores else as_probabilities)(proba, self.classes)
+
+    def count(self, proba: Any, y: Any, *, allow_missing: bool = True) -> Counts:
+        values = self.checked(proba)
+        codes = encode_labels(y, self.classes, len(values), allow_missing=allow_missing)
+        return self.binning.count(values, codes)
+
+    def table(self, counts: Counts) -> Table:
+        return Table.from_counts(self.classes, counts, self.binning.covered)
+
+    def promise(self) -> list[str]:
+        """The promise in plain words, a sentence for each class."""
+        return [self._promise(entry) for entry in self.by_class]
+
+    def to_frame(self) -> pd.DataFrame:
+        frame = pd.DataFrame([asdict(entry) for entry in self.by_class])
+        return frame.drop(columns="edges").set_index("label")
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Rule) and self.rule_id == other.rule_id
+
+    def __hash__(self) -> int:
+        return hash(self.rule_id)
+
+    def __repr__(self) -> str:
+        regime = f", {self.regime} regime" if self.regime else ""
+        return "\n  ".join([f"Rule {self.rule_id} ({self.method}{regime})", *self.promise()])
+
+    def to_dict(self) -> Json:
+        by_class = [
+            asdict(entry)
+            | {"edges": list(entry.edges)}
+            | ({"threshold": None} if math.isinf(entry.threshold) else {})
+            for entry in self.by_class
+        ]
+        return stamp("rule") | {
+            "rule_id": self.rule_id,
+            "method": self.method,
+            "strict": self.strict,
+            "own_scores": self.own_scores,
+            "tolerance": self.tolerance,
+            "classes": by_class,
+            "calibration_counts": self.calibration_counts.to_dict(),
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Json) -> Self:
+        check_version("rule", stored)
+        try:
+            rule = cls(
+                tuple(_class_rule(entry) for entry in stored["classes"]),
+                stored["method"],
+                stored["strict"],
+                stored["own_scores"],
+                stored["tolerance"],
+                Counts.from_dict(stored["calibration_counts"]),
+            )
+            intact = rule.rule_id == stored["rule_id"]
+        except (KeyError, TypeError) as error:
+            raise InputError(f"The stored rule is damaged ({error!r}). Restore it.") from error
+        if not intact:
+            raise InputError(
+                f"The stored rule {stored['rule_id']} was edited after calibration, so its promise "
+                "no longer holds. Restore it, or calibrate again."
+            )
+        return rule
+
+    def _promise(self, entry: ClassRule) -> str:
+        subject = f"Class {entry.label}"
+        if self.method == "fixed":
+            return f"{subject} has the fixed threshold {entry.threshold:g}, and no promise."
+        if entry.u == 0:
+            return f"{subject} is in every set: it had only {entry.n} calibration rows."
+        cases = "its cases" if entry.window is None else f"its next {entry.window:,} cases"
+        confidence = math.floor(entry.confidence * 1000 + 1e-9) / 10
+        ties = f"; {entry.ties:,} tie at the threshold, so expect more" if entry.ties > 1 else ""
+        return (
+            f"{subject} is in the set for at least {(1 - entry.alpha) * 100:.6g}% of {cases}, "
+            f"with {min(confidence, 99.9):g}% confidence ({entry.n:,} calibration rows{ties})."
+        )
+
+
+def _class_rule(stored: Json) -> ClassRule:
+    entry = ClassRule(**stored)
+    threshold = math.inf if stored["threshold"] is None else entry.threshold
+    return replace(entry, threshold=threshold, edges=tuple(entry.edges))
