@@ -1,0 +1,3 @@
+from conformal_monitor.cli.app import main
+
+main()

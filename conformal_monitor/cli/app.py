@@ -1,0 +1,70 @@
+"""The ``conformal-monitor`` command."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Annotated, Any
+
+import typer
+
+from conformal_monitor._version import __version__
+from conformal_monitor.cli.output import notice, say
+from conformal_monitor.core.errors import ConformalMonitorError, ConformalMonitorWarning, InputError
+
+_QUIET_LIBRARIES = {
+    "MLFLOW_CONFIGURE_LOGGING": "false",
+    "MLFLOW_DISABLE_AGENT_HINT": "true",
+    "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR": "false",
+    "MLFLOW_PRINT_MODEL_URLS_ON_CREATION": "false",
+    "MLFLOW_SUPPRESS_PRINTING_URL_TO_STDOUT": "true",
+}
+
+app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
+
+# Command modules import their jobs inside the function, which keeps --help quick.
+_COMMANDS: list[Any] = []
+for _command in _COMMANDS:
+    app.command()(_command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        say(f"conformal-monitor {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _root(
+    version: Annotated[
+        bool,
+        typer.Option("--version", callback=_show_version, is_eager=True, help="Show the version."),
+    ] = False,
+) -> None:
+    """Keep a deployed classifier honest: register it, audit its windows, recalibrate on drift."""
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    """Exit with 0 if done, 1 if failed, 2 on bad input, and 3 if ``--fail-on`` was reached."""
+    for variable, value in _QUIET_LIBRARIES.items():
+        os.environ.setdefault(variable, value)
+    with warnings.catch_warnings():
+        _show_own_warnings_as_notices()
+        try:
+            app(arguments, prog_name="conformal-monitor")
+        except ConformalMonitorError as error:
+            notice(f"Error: {error}")
+            sys.exit(2 if isinstance(error, InputError) else 1)
+
+
+def _show_own_warnings_as_notices() -> None:
+    show_others = warnings.showwarning
+
+    def show(message: Any, category: Any, *where: Any, **details: Any) -> None:
+        if issubclass(category, ConformalMonitorWarning):
+            notice(f"Notice: {message}")
+        else:
+            show_others(message, category, *where, **details)
+
+    warnings.simplefilter("default", ConformalMonitorWarning)
+    warnings.showwarning = show

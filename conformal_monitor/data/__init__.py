@@ -1,0 +1,1 @@
+"""Files, databases and frames in; windows, counts and bounded samples out."""

@@ -1,0 +1,1 @@
+"""Aids for choosing an operating point. Nothing here is a certificate."""

@@ -1,0 +1,1 @@
+"""Every option, defined once for flags, monitor.toml and Python."""

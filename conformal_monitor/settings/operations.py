@@ -1,0 +1,7 @@
+"""Options for schedules and alerts."""
+
+from conformal_monitor.settings.section import Section
+
+
+class OperationsSettings(Section):
+    """Schedules and alerts"""

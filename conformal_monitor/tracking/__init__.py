@@ -1,0 +1,1 @@
+"""Everything MLflow: the flavor, the registry, the ledger and the evaluator."""
