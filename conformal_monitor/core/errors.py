@@ -1,5 +1,7 @@
 """The exceptions and the warning that the package raises on purpose."""
 
+import warnings
+
 
 class ConformalMonitorError(Exception):
     """A failure whose message names its cause and remedy."""
@@ -39,3 +41,8 @@ class InfeasibleError(InputError):
 
 class ConformalMonitorWarning(UserWarning):
     """The result stands, but something about the input deserves a look."""
+
+
+def warn(message: str) -> None:
+    """A notice: the command prints it on standard error, and the exit code stays 0."""
+    warnings.warn(message, ConformalMonitorWarning, stacklevel=3)

@@ -54,6 +54,7 @@ class WindowRecord:
 
     ``start`` and ``end`` are half-open: row offsets, or ISO times in UTC. There are several
     ``parts`` only if the rows log several rule ids; the first speaks for the window.
+    ``digest`` identifies the rows, so that a later change to them can be noticed.
     """
 
     number: int
@@ -62,6 +63,7 @@ class WindowRecord:
     parts: tuple[Part, ...]
     notices: tuple[str, ...] = ()
     figures: Json = field(default_factory=dict)
+    digest: str = ""
 
     @property
     def verdict(self) -> "Verdict":

@@ -1,4 +1,4 @@
-"""Options for putting a new version into service."""
+"""Options for the ledger, and for putting a new version into service."""
 
 from typing import Literal
 
@@ -6,9 +6,12 @@ from conformal_monitor.settings.section import Section, option
 
 
 class PromotionSettings(Section):
-    """Promotion"""
+    """Promotion and the ledger"""
 
     promotion: Literal["automatic", "manual"] = option(
         "automatic",
         "Whether a challenger that passes its gate becomes @champion or awaits promote.",
+    )
+    full_check: bool = option(
+        False, "Look for changed rows in every audited window, not only in the latest ones."
     )

@@ -1,0 +1,30 @@
+"""The few rates by which two rules are compared."""
+
+from conformal_monitor.core.kpi import KPI
+from conformal_monitor.core.table import Table
+
+Profile = dict[str, float | None]
+
+
+def profile(table: Table) -> Profile:
+    kpis = [KPI("coverage", label) for label in table.classes]
+    kpis += map(KPI, ("singleton", "deferral", "wrong_singleton"))
+    return {kpi.key: table.rate(kpi) for kpi in kpis}
+
+
+def profile_change(before: Profile, after: Profile) -> str:
+    """The worst class's coverage and the price paid for it, in a sentence."""
+    pairs = {
+        key: (old, new)
+        for key, old in before.items()
+        if old is not None and (new := after.get(key)) is not None
+    }
+    coverage = {key: pair for key, pair in pairs.items() if key.startswith("coverage:")}
+    old, new = pairs["deferral"]
+    if not coverage:
+        return f"Deferral goes from {old:.1%} to {new:.1%}."
+    key, (worst, mended) = min(coverage.items(), key=lambda item: item[1])
+    return (
+        f"Coverage of class {key.partition(':')[2]} goes from {worst:.1%} to {mended:.1%}, "
+        f"and deferral from {old:.1%} to {new:.1%}."
+    )
