@@ -1,7 +1,97 @@
 """Options for schedules and alerts."""
 
-from conformal_monitor.settings.section import Section
+import re
+from datetime import timedelta
+from typing import Any
+from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
+
+from pydantic import SecretStr, field_validator
+
+from conformal_monitor.settings.section import Section, option
+
+_UNITS = {"s": "seconds", "m": "minutes", "min": "minutes", "h": "hours", "d": "days", "w": "weeks"}
+
+
+def _duration(text: str) -> timedelta | None:
+    found = re.fullmatch(r"(\d{1,6})\s*([a-z]+)", text.strip())
+    if not found or found[2] not in _UNITS or not int(found[1]):
+        return None
+    return timedelta(**{_UNITS[found[2]]: int(found[1])})
 
 
 class OperationsSettings(Section):
     """Schedules and alerts"""
+
+    schedule: str = option(
+        "1h", "When serve audits: an interval such as 15m or 1d, or a cron line such as 0 6 * * *."
+    )
+    schedule_timezone: str | None = option(
+        None,
+        "The time zone of the schedule, if it is not that of the windows.",
+        example="Europe/Berlin",
+    )
+    webhook: SecretStr | None = option(
+        None,
+        "Where each alert is posted as JSON: a URL, ${VARIABLE} or block:secret/NAME.",
+        example="${ALERT_WEBHOOK}",
+    )
+    notify: tuple[SecretStr, ...] = option(
+        (),
+        "Who is told of each alert: Apprise URLs (Slack, Teams, mail, PagerDuty and more), "
+        "${VARIABLE} or block:TYPE/NAME.",
+        example=["${SLACK_URL}"],
+    )
+    stale_after: timedelta | None = option(
+        None, "Alert when no new rows, or no new labels, have arrived for this long.", example="2d"
+    )
+
+    @property
+    def interval(self) -> timedelta | None:
+        """The schedule's period, or None if it is a cron line."""
+        return _duration(self.schedule)
+
+    @field_validator("schedule")
+    @classmethod
+    def _interval_or_cron(cls, text: str) -> str:
+        # A cron line's fields are for Prefect to judge, when it is served.
+        if _duration(text) is None and len(text.split()) != 5 and not text.startswith("@"):
+            raise ValueError(
+                f"{text!r} is neither an interval such as 15m, 6h or 1d, nor a cron line of five "
+                "fields such as '0 6 * * *'"
+            )
+        return text.strip()
+
+    @field_validator("schedule_timezone")
+    @classmethod
+    def _known_zone(cls, name: str | None) -> str | None:
+        try:
+            return name and ZoneInfo(name).key
+        except (ZoneInfoNotFoundError, ValueError, OSError):
+            raise ValueError(f"{name!r} is not a time zone such as Europe/Berlin") from None
+
+    @field_validator("notify", mode="before")
+    @classmethod
+    def _one_or_many(cls, value: Any) -> Any:
+        return [value] if isinstance(value, str) else value
+
+    @field_validator("webhook", "notify")
+    @classmethod
+    def _addresses(cls, value: SecretStr | tuple[SecretStr, ...] | None) -> Any:
+        many = isinstance(value, tuple)
+        start = r"[A-Za-z][\w+.-]*://" if many else r"https?://"
+        for address in value if isinstance(value, tuple) else filter(None, [value]):
+            if not re.match(
+                rf"{start}|\$\{{\w+\}}|\$\w+$|block:[\w-]+/.", address.get_secret_value()
+            ):
+                url = "an Apprise URL such as slack://..." if many else "an http(s):// URL"
+                raise ValueError(f"Write {url}, ${{VARIABLE}} or block:TYPE/NAME")
+        return value
+
+    @field_validator("stale_after", mode="before")
+    @classmethod
+    def _span(cls, value: Any) -> Any:
+        if value is None or isinstance(value, timedelta):
+            return value
+        if (span := _duration(str(value))) is None:
+            raise ValueError(f"{value!r} is not a span of time such as 90m, 6h or 2d")
+        return span
