@@ -20,17 +20,21 @@ if TYPE_CHECKING:
     from conformal_monitor.core.policy import Policy as Policy
     from conformal_monitor.core.rule import Rule as Rule
     from conformal_monitor.core.ssbc import ssbc as ssbc
+    from conformal_monitor.planning.costs import Costs as Costs
+    from conformal_monitor.planning.leave_one_out import leave_one_out as leave_one_out
 
 _HOMES = {
     "Audit": "core.audit",
     "ConformalMonitorError": "core.errors",
     "ConformalMonitorWarning": "core.errors",
+    "Costs": "planning.costs",
     "InfeasibleError": "core.errors",
     "InputError": "core.errors",
     "KPI": "core.kpi",
     "Policy": "core.policy",
     "Rule": "core.rule",
     "calibrate": "core.calibration",
+    "leave_one_out": "planning.leave_one_out",
     "ssbc": "core.ssbc",
 }
 
