@@ -2,6 +2,7 @@
 
 import json
 import sys
+import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -20,6 +21,18 @@ def say(text: str = "") -> None:
 
 def notice(text: str) -> None:
     console(stderr=True).print(text)
+
+
+def wrapped(text: str, indent: str = "") -> str:
+    """Prose that fits 80 columns, with later lines hanging under the first."""
+    return textwrap.fill(
+        text,
+        79,
+        initial_indent=indent,
+        subsequent_indent=" " * len(indent),
+        break_long_words=False,
+        break_on_hyphens=False,
+    )
 
 
 def print_json(value: Any) -> None:

@@ -1,10 +1,14 @@
 """What happened to a model, window by window. A ledger stores this; a backtest makes it up."""
 
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Literal, Self
 
+import pandas as pd
+
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.formats import Json
+from conformal_monitor.core.profile import profile
 
 if TYPE_CHECKING:
     from conformal_monitor.core.verdict import Verdict
@@ -109,3 +113,15 @@ class History:
     windows: tuple[WindowRecord, ...]
     events: tuple[Event, ...]
     champion: int
+
+
+def windows_frame(windows: Sequence[WindowRecord]) -> pd.DataFrame:
+    fields = ("start", "end", "rows", "labelled", "version")
+    rows = {
+        window.number: {name: getattr(window, name) for name in fields}
+        | {"status": str(window.verdict.status)}
+        | profile(window.verdict.table)
+        for window in windows
+    }
+    frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("window")
+    return frame if rows else frame.reindex(columns=[*fields, "status"])

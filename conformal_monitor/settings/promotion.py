@@ -15,3 +15,8 @@ class PromotionSettings(Section):
     full_check: bool = option(
         False, "Look for changed rows in every audited window, not only in the latest ones."
     )
+    fail_on: Literal["drift", "breach"] | None = option(
+        None,
+        "End the audit command with exit code 3 if this status, or a worse one, is reached.",
+        example="breach",
+    )
