@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from conformal_monitor.core.policy import Policy as Policy
     from conformal_monitor.core.rule import Rule as Rule
     from conformal_monitor.core.ssbc import ssbc as ssbc
+    from conformal_monitor.jobs.api import audit as audit
+    from conformal_monitor.jobs.api import recalibrate as recalibrate
     from conformal_monitor.planning.costs import Costs as Costs
     from conformal_monitor.planning.leave_one_out import leave_one_out as leave_one_out
 
@@ -33,6 +35,8 @@ _HOMES = {
     "KPI": "core.kpi",
     "Policy": "core.policy",
     "Rule": "core.rule",
+    "audit": "jobs.api",
+    "recalibrate": "jobs.api",
     "calibrate": "core.calibration",
     "leave_one_out": "planning.leave_one_out",
     "ssbc": "core.ssbc",

@@ -1,6 +1,7 @@
 """The ``conformal-monitor`` command."""
 
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -9,7 +10,11 @@ from typing import Annotated, Any
 import typer
 
 from conformal_monitor._version import __version__
-from conformal_monitor.cli.output import notice, say
+from conformal_monitor.cli.audit import audit
+from conformal_monitor.cli.demo import demo
+from conformal_monitor.cli.output import notice, say, wrapped
+from conformal_monitor.cli.promotion import promote, rebaseline, rollback
+from conformal_monitor.cli.recalibrate import recalibrate
 from conformal_monitor.core.errors import ConformalMonitorError, ConformalMonitorWarning, InputError
 
 _QUIET_LIBRARIES = {
@@ -23,7 +28,14 @@ _QUIET_LIBRARIES = {
 app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_enable=False)
 
 # Command modules import their jobs inside the function, which keeps --help quick.
-_COMMANDS: list[Any] = []
+_COMMANDS: list[Any] = [
+    demo,
+    audit,
+    recalibrate,
+    promote,
+    rollback,
+    rebaseline,
+]
 for _command in _COMMANDS:
     app.command()(_command)
 
@@ -55,6 +67,19 @@ def main(arguments: Sequence[str] | None = None) -> None:
         except ConformalMonitorError as error:
             notice(f"Error: {error}")
             sys.exit(2 if isinstance(error, InputError) else 1)
+        except Exception as error:
+            if not type(error).__module__.startswith(("mlflow.", "sqlalchemy.")):
+                raise
+            notice(f"Error: {_store_failure(error)}")
+            sys.exit(1)
+
+
+def _store_failure(error: Exception) -> str:
+    cause = re.sub(r"://[^/\s]*@", "://", str(error).strip().partition("\n")[0])
+    return (
+        f"MLflow failed: {cause.rstrip('.')}. Check MLFLOW_TRACKING_URI and the store behind it, "
+        "then run this again: it carries on where it stopped."
+    )
 
 
 def _show_own_warnings_as_notices() -> None:
@@ -62,7 +87,7 @@ def _show_own_warnings_as_notices() -> None:
 
     def show(message: Any, category: Any, *where: Any, **details: Any) -> None:
         if issubclass(category, ConformalMonitorWarning):
-            notice(f"Notice: {message}")
+            notice(wrapped(f"Notice: {message}"))
         else:
             show_others(message, category, *where, **details)
 
