@@ -1,0 +1,76 @@
+"""A window as one line of at most 80 columns, or as JSON."""
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
+
+from conformal_monitor.core.formats import Json
+from conformal_monitor.reporting.wording import moment, percent, shortened
+
+if TYPE_CHECKING:
+    from conformal_monitor.core.history import WindowRecord
+    from conformal_monitor.core.inputs import Label
+
+_LINE = "{:>6}  {:<16} {:>7} {:>7}  {:<21} {:>8}  {}"
+_SHOUTED = ("drift", "breach")
+
+
+def header(classes: "Sequence[Label]") -> str:
+    coverage = "lowest coverage"
+    if len(classes) == 2:
+        names = [str(label) for label in classes]
+        prefix = "cover " if max(map(len, names)) <= 4 else "cov "
+        coverage = " ".join(f"{prefix + shortened(name, 6):>10}" for name in names)
+    return _LINE.format("window", "until", "rows", "version", coverage, "deferral", "status")
+
+
+def row(record: "WindowRecord") -> str:
+    verdict = record.verdict
+    status = str(verdict.status)
+    return _LINE.format(
+        record.number,
+        moment(record.end),
+        _rows(record.rows),
+        record.version,
+        _coverage(record),
+        _rate(verdict.table.rate("deferral")),
+        status.upper() if status in _SHOUTED else status,
+    )
+
+
+def as_json(record: "WindowRecord") -> Json:
+    verdict = record.verdict
+    return {
+        "window": record.number,
+        "start": record.start,
+        "end": record.end,
+        "rows": record.rows,
+        "labelled": record.labelled,
+        "version": record.version,
+        "status": str(verdict.status),
+        "coverage": {str(label): rate for label, rate in verdict.coverage.items()},
+        "deferral": verdict.table.rate("deferral"),
+        "onset": verdict.onset,
+        "explanation": verdict.explanation,
+        "notices": list(dict.fromkeys([*record.notices, *verdict.notices])),
+    }
+
+
+def _coverage(record: "WindowRecord") -> str:
+    coverage = record.verdict.coverage
+    if len(coverage) == 2:
+        return " ".join(f"{_rate(rate):>10}" for rate in coverage.values())
+    seen = {label: rate for label, rate in coverage.items() if rate is not None}
+    if not seen:
+        return _rate(None)
+    lowest = min(seen, key=seen.__getitem__)
+    return f"{_rate(seen[lowest]):>6} ({shortened(lowest, 12)})"
+
+
+def _rate(rate: float | None) -> str:
+    return "no data" if rate is None else percent(rate)
+
+
+def _rows(count: int) -> str:
+    if count < 10**6:
+        return f"{count:,}"
+    return f"{count / 1e6:.1f}M" if count < 10**9 else f"{count / 1e9:.1f}B"

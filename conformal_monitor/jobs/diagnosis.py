@@ -1,0 +1,57 @@
+"""Find the features that moved, and keep an Evidently workspace up to date."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import pandas as pd
+from mlflow import MlflowClient
+
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.history import WindowRecord
+from conformal_monitor.reporting.features import comparable
+from conformal_monitor.reporting.shifts import Diagnosis, measure, strongest
+from conformal_monitor.settings.reporting import ReportingSettings
+
+
+def diagnose(
+    client: MlflowClient,
+    run_id: str,
+    reference: pd.DataFrame,
+    current: pd.DataFrame,
+    settings: ReportingSettings,
+    window: int,
+) -> Diagnosis:
+    """Rank the features by how far they moved, and log Evidently's page to the run."""
+    if not len(reference) or not len(current):
+        raise InputError(
+            f"A diagnosis needs rows on both sides, but has {len(reference):,} reference rows and "
+            f"{len(current):,} current ones. Try again when more labelled rows have arrived."
+        )
+    reference, current = (_at_most(rows, settings.diagnosis_rows) for rows in (reference, current))
+    features, skipped = comparable(reference, current)
+    aspects = measure(features)
+    diagnosis = Diagnosis(strongest(aspects), skipped, len(reference), len(current))
+    if not aspects:
+        return diagnosis
+    from conformal_monitor.reporting.evidently.drift import drift_page
+
+    artifact = f"diagnosis/window-{window}.html"
+    client.log_text(run_id, drift_page(aspects), artifact)
+    return replace(diagnosis, artifact=artifact)
+
+
+def write_to_workspace(
+    name: str, records: Sequence[WindowRecord], settings: ReportingSettings
+) -> None:
+    """Safe to repeat: a window that the workspace holds already is not added again."""
+    if settings.workspace is None or not records:
+        return
+    from conformal_monitor.reporting.evidently.workspace import write_windows
+
+    write_windows(settings.workspace, name, records)
+
+
+def _at_most(rows: pd.DataFrame, limit: int) -> pd.DataFrame:
+    if len(rows) <= limit:
+        return rows
+    return rows.reset_index(drop=True).sample(limit, random_state=0).sort_index()

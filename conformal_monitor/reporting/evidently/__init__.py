@@ -1,0 +1,1 @@
+"""Everything that imports Evidently, which takes seconds: import these modules late."""
