@@ -6,16 +6,16 @@ import threading
 from collections import Counter
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Literal, Self
 
 from conformal_monitor._version import __version__
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import EventKind
-from conformal_monitor.jobs.alerts_secrets import DeliveryError, public_name, resolve
+from conformal_monitor.jobs.alerts_secrets import DeliveryError, public_name, resolve, unset_in
 from conformal_monitor.settings.operations import OperationsSettings
 
-AlertKind = EventKind | Literal["failed", "test"]
+AlertKind = EventKind | Literal["failed", "recovered", "test"]
 
 _WEBHOOK = "webhook"
 _WEBHOOK_FORMAT = 1
@@ -41,6 +41,7 @@ _HEADLINES: dict[str, tuple[str, str]] = {
     "unlabelled": ("warning", "early sign of drift"),
     "costs": ("warning", "a cheaper policy exists"),
     "failed": ("failure", "monitoring failed"),
+    "recovered": ("success", "monitoring works again"),
 }
 
 
@@ -70,11 +71,16 @@ def channels(settings: OperationsSettings) -> list[str]:
     return list(_targets(settings))
 
 
+def unset_variables(settings: OperationsSettings) -> list[str]:
+    return [name for written in _targets(settings).values() for name in unset_in(written)]
+
+
 def deliver(alert: Alert, channel: str, settings: OperationsSettings) -> str | None:
     """Try once. Returns None if the alert was delivered, or else why not, with no secret."""
     written = _targets(settings).get(channel)
     if written is None:
         return "the channel is no longer configured"
+    alert = replace(alert, link=settings.for_browsers(alert.link))
     try:
         with _ONE_SENDER, _diverted_logs() as logs:
             _send(alert, channel, resolve(written))

@@ -25,15 +25,19 @@ def resolve(written: str) -> Any:
     """The URL with its variables filled in, or a Prefect notification block."""
     if written.startswith(_BLOCK):
         return _from_block(written.removeprefix(_BLOCK))
+    if unset := unset_in(written):
+        raise DeliveryError(f"the environment variable {unset[0]} is not set")
     return _VARIABLE.sub(lambda found: _from_environment(found[1] or found[2]), written)
+
+
+def unset_in(written: str) -> list[str]:
+    names = (braced or bare for braced, bare in _VARIABLE.findall(written))
+    return [name for name in names if not _from_environment(name)]
 
 
 def _from_environment(name: str) -> str:
     # A secret that was mounted from a file often ends in a newline.
-    value = os.environ.get(name, "").strip()
-    if not value:
-        raise DeliveryError(f"the environment variable {name} is not set")
-    return value
+    return os.environ.get(name, "").strip()
 
 
 def _from_block(slug: str) -> Any:

@@ -44,6 +44,17 @@ class OperationsSettings(Section):
     stale_after: timedelta | None = option(
         None, "Alert when no new rows, or no new labels, have arrived for this long.", example="2d"
     )
+    mlflow_ui: str | None = option(
+        None,
+        "The MLflow server's address in links, if browsers cannot use MLFLOW_TRACKING_URI.",
+        example="https://mlflow.example.com",
+        pattern=r"^https?://",
+    )
+
+    def for_browsers(self, link: str | None) -> str | None:
+        """A link to an MLflow page, moved to ``mlflow_ui``."""
+        _, inside, page = (link or "").partition("/#/")
+        return f"{self.mlflow_ui.rstrip('/')}/#/{page}" if self.mlflow_ui and inside else link
 
     @property
     def interval(self) -> timedelta | None:

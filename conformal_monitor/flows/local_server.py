@@ -1,0 +1,85 @@
+"""A Prefect server on loopback that lives no longer than the process that started it."""
+
+import os
+import runpy
+import signal
+import socket
+import subprocess
+import sys
+import threading
+import time
+from contextlib import suppress
+
+from conformal_monitor.core.errors import ConformalMonitorError, InputError
+
+_HOST = "127.0.0.1"
+_USUAL_PORT = 4200
+_START_SECONDS = 600
+_STOP_SECONDS = 30
+
+
+class LocalServer:
+    def __init__(self, port: int | None) -> None:
+        self._port = _free_port(port)
+        self._process: subprocess.Popen[bytes] | None = None
+        self.url = f"http://{_HOST}:{self._port}"
+
+    def ensure_running(self) -> None:
+        if self._process is not None and self._process.poll() is None:
+            return
+        self.stop()
+        options = ["--host", _HOST, "--port", str(self._port), "--analytics-off"]
+        self._process = subprocess.Popen(
+            [sys.executable, "-m", __name__, "server", "start", *options],
+            stdin=subprocess.PIPE,
+            stdout=subprocess.DEVNULL,
+            env=os.environ | {"PREFECT_API_URL": f"{self.url}/api"},
+            # Ctrl-C must not reach it before the flow runs have said that they stopped.
+            start_new_session=True,
+        )
+        deadline = time.monotonic() + _START_SECONDS
+        while not self._listens():
+            if self._process.poll() is not None or time.monotonic() > deadline:
+                raise ConformalMonitorError(
+                    "The local Prefect server did not start. Run `prefect server start` to see "
+                    "why, or set PREFECT_API_URL to a server that runs."
+                )
+            time.sleep(0.5)
+
+    def stop(self) -> None:
+        if self._process is None:
+            return
+        process, self._process = self._process, None
+        try:
+            process.communicate(timeout=_STOP_SECONDS)  # closes its standard input
+        except subprocess.TimeoutExpired:
+            process.kill()
+            process.wait()
+
+    def _listens(self) -> bool:
+        with socket.socket() as probe:
+            return probe.connect_ex((_HOST, self._port)) == 0
+
+
+def _free_port(wanted: int | None) -> int:
+    for port in [wanted] if wanted else [_USUAL_PORT, 0]:
+        # Like the server itself, this may reuse a port that was in use a moment ago.
+        with suppress(OSError), socket.create_server((_HOST, port)) as probe:
+            return int(probe.getsockname()[1])
+    raise InputError(
+        f"Port {wanted} is not free. Choose another with --port, or, if a Prefect server is "
+        "listening there, set PREFECT_API_URL to use it."
+    )
+
+
+def _stop_with_parent() -> None:
+    """Standard input ends when the parent closes it or dies, even by a kill."""
+    os.read(sys.stdin.fileno(), 1)
+    signal.raise_signal(signal.SIGTERM)
+    time.sleep(_STOP_SECONDS)
+    os._exit(1)
+
+
+if __name__ == "__main__":
+    threading.Thread(target=_stop_with_parent, daemon=True).start()
+    runpy.run_module("prefect", run_name="__main__")

@@ -1,0 +1,16 @@
+"""What a model is called in Prefect, whose names allow fewer characters than MLflow's."""
+
+import hashlib
+import re
+
+AUDIT_FLOW = "conformal-monitor-audit"
+RECALIBRATION_FLOW = "conformal-monitor-recalibration"
+TAG = "conformal-monitor"
+
+
+def slug(name: str) -> str:
+    """The name itself if every part of Prefect accepts it, else one that no other model has."""
+    plain = "-".join(re.findall(r"[a-z0-9]+", name.lower()))[:60]
+    if plain == name:
+        return name
+    return f"{plain or 'model'}-{hashlib.sha256(name.encode()).hexdigest()[:8]}"
