@@ -12,9 +12,11 @@ import typer
 from conformal_monitor._version import __version__
 from conformal_monitor.cli.audit import audit
 from conformal_monitor.cli.demo import demo
+from conformal_monitor.cli.init import init
 from conformal_monitor.cli.output import notice, say, wrapped
 from conformal_monitor.cli.promotion import promote, rebaseline, rollback
 from conformal_monitor.cli.recalibrate import recalibrate
+from conformal_monitor.cli.serve import serve
 from conformal_monitor.core.errors import ConformalMonitorError, ConformalMonitorWarning, InputError
 
 _QUIET_LIBRARIES = {
@@ -35,6 +37,8 @@ _COMMANDS: list[Any] = [
     promote,
     rollback,
     rebaseline,
+    init,
+    serve,
 ]
 for _command in _COMMANDS:
     app.command()(_command)
