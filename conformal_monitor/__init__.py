@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from conformal_monitor.jobs.api import recalibrate as recalibrate
     from conformal_monitor.planning.costs import Costs as Costs
     from conformal_monitor.planning.leave_one_out import leave_one_out as leave_one_out
+    from conformal_monitor.planning.polygon import cost_polygon as cost_polygon
+    from conformal_monitor.planning.sweep import sweep as sweep
 
 _HOMES = {
     "Audit": "core.audit",
@@ -36,10 +38,12 @@ _HOMES = {
     "Policy": "core.policy",
     "Rule": "core.rule",
     "audit": "jobs.api",
-    "recalibrate": "jobs.api",
     "calibrate": "core.calibration",
+    "cost_polygon": "planning.polygon",
     "leave_one_out": "planning.leave_one_out",
+    "recalibrate": "jobs.api",
     "ssbc": "core.ssbc",
+    "sweep": "planning.sweep",
 }
 
 __all__ = ["__version__", *_HOMES]
