@@ -46,20 +46,24 @@ def announce(session: Session, baseline: StoredBaseline, verdict: Verdict, *, op
 def feature_frames(
     session: Session, baseline: StoredBaseline, first: int, last: int
 ) -> tuple[pd.DataFrame, pd.DataFrame] | None:
-    """Reference features and a sample of the windows' own; None if either side has none."""
-    reference = registry.reference_features(session.client, session.name, baseline.version)
-    if reference is None:
+    """Features from before a change and from windows ``first`` to ``last``; None without any.
+
+    A version that stored no features is stood in for by its own earlier windows.
+    """
+    if (current := sample_features(session, first, last)) is None:
         return None
-    current = session.log.rows(
-        first,
-        last,
-        limit=session.settings.diagnosis_rows,
-        seed=session.settings.seed,
-        features=True,
-    ).features
-    if current is None or not (shared := [c for c in current.columns if c in reference.columns]):
+    reference = registry.reference_features(session.client, session.name, baseline.version)
+    if reference is None and first > baseline.first_window:
+        reference = sample_features(session, baseline.first_window, first - 1)
+    if reference is None or not (shared := [c for c in current.columns if c in reference.columns]):
         return None
     return reference, current[shared]
+
+
+def sample_features(session: Session, first: int, last: int) -> pd.DataFrame | None:
+    limit, seed = session.settings.diagnosis_rows, session.settings.seed
+    features = session.log.rows(first, last, limit=limit, seed=seed, features=True).features
+    return None if features is None or features.empty else features
 
 
 def log_incident_report(session: Session) -> None:

@@ -74,10 +74,13 @@ def _verdicts(session: Session, counted: WindowCounts) -> list[tuple[StoredBasel
 
 
 def _watch_costs(session: Session, table: Table) -> None:
-    champion = session.champion
+    champion, settings = session.champion, session.settings
     total = table if champion.table is None else table + Table.from_dict(champion.table)
     champion.table = total.to_dict()
-    if "costs" not in champion.said and (notice := window_costs(total, session.settings)[1]):
+    if "costs" in champion.said:
+        return
+    # The window alone shows a sudden change; all of the champion's windows show a small one.
+    if notice := window_costs(table, settings)[1] or window_costs(total, settings)[1]:
         _tell_once(session, "costs", notice, alert=False)
 
 

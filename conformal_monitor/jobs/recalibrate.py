@@ -13,7 +13,7 @@ from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import Event
 from conformal_monitor.core.profile import profile, profile_change
 from conformal_monitor.core.recalibration import Need, Proposal
-from conformal_monitor.jobs.incidents import feature_frames, log_incident_report, optional_step
+from conformal_monitor.jobs.incidents import log_incident_report, optional_step, sample_features
 from conformal_monitor.jobs.promotion import origin, put_in_service
 from conformal_monitor.jobs.session import Session, in_session
 from conformal_monitor.settings.combined import Settings
@@ -116,8 +116,7 @@ def _publish(session: Session, need: Need, audit: Audit, details: Json) -> int:
     champion = session.champion
     features: pd.DataFrame | None = None
     with optional_step("Sampling features for later diagnoses"):
-        if frames := feature_frames(session, champion, need.first_window, need.last_window):
-            features = frames[1]
+        features = _features_to_store(session, need)
     identity = f"{champion.number}:{champion.rule_id}:{need.key}:{audit.rule.rule_id}"
     key = hashlib.sha256(identity.encode()).hexdigest()[:24]
     version = registry.publish_recalibrated(
@@ -125,6 +124,16 @@ def _publish(session: Session, need: Need, audit: Audit, details: Json) -> int:
     )
     session.move_alias("challenger", version)
     return version
+
+
+def _features_to_store(session: Session, need: Need) -> pd.DataFrame | None:
+    """Only columns that the parent stored, so that nothing new reaches MLflow unasked."""
+    stored = registry.reference_features(session.client, session.name, session.champion.version)
+    if stored is None or not session.settings.store_features:
+        return None
+    sample = sample_features(session, need.first_window, need.last_window)
+    shared = [] if sample is None else [c for c in stored.columns if c in sample.columns]
+    return sample[shared] if sample is not None and shared else None
 
 
 def _gate(
