@@ -23,8 +23,11 @@ if TYPE_CHECKING:
     from conformal_monitor.jobs.api import audit as audit
     from conformal_monitor.jobs.api import recalibrate as recalibrate
     from conformal_monitor.planning.costs import Costs as Costs
+    from conformal_monitor.planning.delay import detection_delay as detection_delay
     from conformal_monitor.planning.leave_one_out import leave_one_out as leave_one_out
     from conformal_monitor.planning.polygon import cost_polygon as cost_polygon
+    from conformal_monitor.planning.sizing import level_map as level_map
+    from conformal_monitor.planning.sizing import rows_needed as rows_needed
     from conformal_monitor.planning.sweep import sweep as sweep
 
 _HOMES = {
@@ -40,8 +43,11 @@ _HOMES = {
     "audit": "jobs.api",
     "calibrate": "core.calibration",
     "cost_polygon": "planning.polygon",
+    "detection_delay": "planning.delay",
     "leave_one_out": "planning.leave_one_out",
+    "level_map": "planning.sizing",
     "recalibrate": "jobs.api",
+    "rows_needed": "planning.sizing",
     "ssbc": "core.ssbc",
     "sweep": "planning.sweep",
 }
