@@ -25,16 +25,20 @@ def header(classes: "Sequence[Label]") -> str:
 
 def row(record: "WindowRecord") -> str:
     verdict = record.verdict
-    status = str(verdict.status)
     return _LINE.format(
         record.number,
         moment(record.end),
-        _rows(record.rows),
+        short_count(record.rows),
         record.version,
         _coverage(record),
         _rate(verdict.table.rate("deferral")),
-        status.upper() if status in _SHOUTED else status,
+        status_word(verdict.status),
     )
+
+
+def status_word(status: str) -> str:
+    """Capitals stand out where there is no colour."""
+    return status.upper() if status in _SHOUTED else str(status)
 
 
 def as_json(record: "WindowRecord") -> Json:
@@ -70,7 +74,7 @@ def _rate(rate: float | None) -> str:
     return "no data" if rate is None else percent(rate)
 
 
-def _rows(count: int) -> str:
+def short_count(count: int) -> str:
     if count < 10**6:
         return f"{count:,}"
     return f"{count / 1e6:.1f}M" if count < 10**9 else f"{count / 1e9:.1f}B"

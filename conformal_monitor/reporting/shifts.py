@@ -5,6 +5,7 @@ range of values (Kuiper's distance on twentieths of the pooled rows), in a set o
 total variation distance), or are missing.
 """
 
+import math
 from dataclasses import asdict, dataclass
 from functools import lru_cache
 from typing import Self
@@ -170,22 +171,23 @@ def _change(part: Feature) -> str:
     value = change.drop("present", errors="ignore").abs().idxmax() if MISSING in change else None
     value = change.idxmax() if value is None else value
     name = "missing" if value == MISSING else f'"{shortened(value, 40)}"'
-    return f"{name} {percent(before.get(value, 0))} to {percent(after.get(value, 0))} of rows"
+    return f"{name} from {percent(before.get(value, 0))} to {percent(after.get(value, 0))} of rows"
 
 
 def _change_of_numbers(before: pd.Series, after: pd.Series) -> str:
     old, new = (np.quantile(side, [0.1, 0.5, 0.9]) for side in (before, after))
     if abs(new[1] - old[1]) > abs(np.ptp(new) - np.ptp(old)) / 4:
-        return "median {} to {}".format(*_figures(old[1], new[1]))
+        return "median from {} to {}".format(*_figures(old[1], new[1]))
     if np.array_equal(old, new):
-        return "mean {} to {}".format(*_figures(before.mean(), after.mean()))
+        return "mean from {} to {}".format(*_figures(before.mean(), after.mean()))
     return "middle 80% was {} to {}, now {} to {}".format(*_figures(*old[::2], *new[::2]))
 
 
 def _figures(*values: float) -> list[str]:
     """With just enough digits to tell the values apart."""
+    magnitude = math.floor(math.log10(max(map(abs, values)) or 1))
     for digits in range(3, 16):
-        rounded = [float(f"{value:.{digits}g}") for value in values]
+        rounded = [round(float(value), digits - 1 - magnitude) + 0.0 for value in values]
         if len(set(rounded)) == len(set(values)):
             break
     return [f"{value:,.15g}" for value in rounded]

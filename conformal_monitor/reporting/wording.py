@@ -4,6 +4,7 @@ from collections.abc import Sequence
 from datetime import datetime
 
 NOTHING = "\N{EN DASH}"
+_MIDNIGHT = " 00:00"
 
 
 def percent(rate: float | None) -> str:
@@ -47,7 +48,10 @@ def moment(edge: int | str) -> str:
 def span(start: int | str, end: int | str) -> str:
     if isinstance(start, int) and isinstance(end, int):
         return f"rows {start + 1:,} to {end:,}"
-    return f"{moment(start)} to {moment(end)} UTC"
+    ends = [moment(start), moment(end)]
+    if all(text.endswith(_MIDNIGHT) for text in ends):
+        ends = [text.removesuffix(_MIDNIGHT) for text in ends]
+    return f"{ends[0]} until {ends[1]} UTC"
 
 
 def windows(first: int, last: int) -> str:
@@ -57,3 +61,7 @@ def windows(first: int, last: int) -> str:
 def kpi_title(name: str, label: object = None) -> str:
     title = name.replace("_", " ").capitalize()
     return title if label is None else f"{title} of class {label}"
+
+
+def beginning(start: int | str) -> str:
+    return f"from row {start + 1:,}" if isinstance(start, int) else f"from {moment(start)} UTC"

@@ -1,0 +1,64 @@
+"""``conformal-monitor report`` and ``diagnose``."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from conformal_monitor.cli.options import AsJson, Name, Options, with_options
+from conformal_monitor.cli.output import print_json, progress, say, wrapped
+from conformal_monitor.reporting.wording import shortened, windows
+from conformal_monitor.settings.log import LogSettings
+from conformal_monitor.settings.windows import WindowSettings
+
+_Output = Annotated[Path, typer.Option("--output", "-o", help="The HTML file to write.")]
+_Since = Annotated[
+    int | None,
+    typer.Option(
+        min=1, metavar="WINDOW", help="The first window to use. Default: the onset, or the last 20."
+    ),
+]
+_MOST_FEATURES = 10
+
+
+def report(name: Name, output: _Output = Path("report.html")) -> None:
+    """Write one page that says whether the model is broken, since when, why, and what now."""
+    with progress("Reading the ledger"):
+        from conformal_monitor.jobs.report import ARTIFACT, write_report
+
+        written = write_report(name, output)
+    say(wrapped(f"{written.situation.headline}. {written.situation.next_step}"))
+    say(f"Wrote {output}.")
+    if written.logged:
+        say(f"Logged it to MLflow as {ARTIFACT}, {_place(written.version, written.link)}")
+
+
+@with_options(LogSettings, WindowSettings, "diagnosis_rows")
+def diagnose(name: Name, options: Options, since: _Since = None, as_json: AsJson = False) -> None:
+    """Rank the features by how far they moved, and log Evidently's report to MLflow."""
+    with progress("Comparing features"):
+        from conformal_monitor.jobs.diagnosis_on_demand import run_diagnosis
+
+        done = run_diagnosis(name, options.settings(name), since=since)
+    found = done.diagnosis
+    if as_json:
+        span = {"first_window": done.first_window, "last_window": done.last_window}
+        print_json({"version": done.version, "message": found.sentence} | span | found.to_dict())
+        return
+    compared = (
+        f"{found.current_rows:,} rows of {windows(done.first_window, done.last_window)} against "
+        f"{found.reference_rows:,} reference rows of version {done.version}."
+    )
+    say(wrapped(f"{compared} {found.sentence}"))
+    if found.shifts:
+        say(f"\n{'feature':<22} effect        reference to current")
+    for shift in found.shifts[:_MOST_FEATURES]:
+        moved = "moved" if shift.moved else ""
+        change = shortened(shift.change, 43)
+        say(f"{shortened(shift.feature, 22):<22} {shift.effect:6.2f} {moved:<6} {change}")
+    if found.artifact:
+        say(f"\nEvidently's report is {found.artifact}, {_place(done.version, done.link)}")
+
+
+def _place(version: int, link: str | None) -> str:
+    return f'in the run "v{version} windows".' if link is None else f"at {link}"

@@ -1,0 +1,122 @@
+"""``conformal-monitor status``."""
+
+from typing import TYPE_CHECKING, Annotated
+
+import typer
+
+from conformal_monitor.cli import window_rows
+from conformal_monitor.cli.options import AsJson
+from conformal_monitor.cli.output import print_json, progress, say, wrapped
+from conformal_monitor.core.formats import Json
+from conformal_monitor.reporting.wording import NOTHING, counted, moment, percent, shortened
+
+if TYPE_CHECKING:
+    from conformal_monitor.core.history import History
+    from conformal_monitor.jobs.status import Standing
+
+_OneName = Annotated[
+    str | None, typer.Argument(help="Show this model in full. Default: all.", show_default=False)
+]
+
+_NAME_WIDTH = 14
+_LINE = "{:<14} {:>7}  {:<7} {:>6}  {:<11} {:>8} {:>8}  {}"
+_TREND_WIDTH = 11
+_SIGNS = {"ok": ".", "no_data": "_", "drift": "d", "breach": "B"}
+_KEY = (
+    "Coverage is the lowest class's in the last window.\n"
+    "Trend, oldest first: . ok   d drift   B breach   _ no data   | new baseline"
+)
+_WINDOWS_IN_FULL = 10
+
+
+def status(name: _OneName = None, as_json: AsJson = False) -> None:
+    """Show every monitored model: its version, state, last window and recent trend."""
+    with progress("Reading the ledger"):
+        from conformal_monitor.jobs.status import standing, standings
+
+        found = standings() if name is None else [standing(name)]
+    if as_json:
+        for model in found:
+            print_json(_as_json(model))
+    elif name is not None:
+        _show_in_full(found[0])
+    elif found:
+        _show_all(found)
+    else:
+        say("This MLflow store has no monitored model. Check MLFLOW_TRACKING_URI, or begin")
+        say("with `conformal-monitor register` or `conformal-monitor demo`.")
+
+
+def _show_all(models: "list[Standing]") -> None:
+    titles = ("model", "version", "status", "window", "until", "coverage", "deferral", "trend")
+    say(_LINE.format(*titles))
+    for model in models:
+        name = shortened(model.history.name, 256)
+        if len(name) > _NAME_WIDTH:
+            # A name is never cut, since commands need it whole.
+            say(name)
+            name = ""
+        word = window_rows.status_word(model.situation.status)
+        say(_LINE.format(name, model.version, word, *_last_window(model.history)).rstrip())
+    say(f"\n{_KEY}")
+    for model in models:
+        if model.situation.needs_a_look or model.undelivered:
+            say()
+            _explain(model, ("Since", "Why"))
+
+
+def _show_in_full(model: "Standing") -> None:
+    _explain(model, tuple(term for term, _ in model.situation.facts))
+    if records := model.history.windows[-_WINDOWS_IN_FULL:]:
+        say(f"\n{window_rows.header(records[-1].verdict.table.classes)}")
+        for record in records:
+            say(window_rows.row(record))
+
+
+def _explain(model: "Standing", terms: tuple[str, ...]) -> None:
+    situation = model.situation
+    say(wrapped(f"{shortened(model.history.name, 256)}: {situation.headline}."))
+    lines = [("Next step", situation.next_step), *(f for f in situation.facts if f[0] in terms)]
+    if model.undelivered:
+        stuck = f"{counted(model.undelivered, 'alert')} not delivered; the next audit tries again."
+        lines.append(("Alerts", stuck))
+    for term, text in lines:
+        first, *rest = wrapped(text, indent=" " * 17).splitlines()
+        say("\n".join([f"  {term:<15}{first.lstrip()}", *rest]))
+
+
+def _last_window(history: "History") -> tuple[object, ...]:
+    if not history.windows:
+        return (NOTHING, NOTHING, NOTHING, NOTHING, "")
+    last = history.windows[-1]
+    rates = [rate for rate in last.verdict.coverage.values() if rate is not None]
+    until = moment(last.end)[:10] if isinstance(last.end, str) else _row(last.end)
+    deferral = percent(last.verdict.table.rate("deferral"))
+    return last.number, until, percent(min(rates, default=None)), deferral, _trend(history)
+
+
+def _row(number: int) -> str:
+    return f"row {window_rows.short_count(number)}"
+
+
+def _trend(history: "History") -> str:
+    starts = {baseline.first_window for baseline in history.baselines.values()}
+    signs = (_SIGNS[r.verdict.status] + "|" * (r.number + 1 in starts) for r in history.windows)
+    return "".join(signs)[-_TREND_WIDTH:]
+
+
+def _as_json(model: "Standing") -> Json:
+    from conformal_monitor.reporting.situation import RECENT_WINDOWS
+
+    recent = model.history.windows[-RECENT_WINDOWS:]
+    return {
+        "model": model.history.name,
+        "version": model.version,
+        "status": str(model.situation.status),
+        "message": model.situation.headline,
+        "next_step": model.situation.next_step,
+        "challenger": model.challenger,
+        "undelivered_alerts": model.undelivered,
+        "last_window": window_rows.as_json(recent[-1]) if recent else None,
+        "trend": [str(record.verdict.status) for record in recent],
+    }

@@ -1,0 +1,52 @@
+"""The monitoring report, as a file and in MLflow."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+from mlflow import MlflowClient
+from mlflow.exceptions import MlflowException
+
+from conformal_monitor.core.errors import InputError, warn
+from conformal_monitor.core.history import History
+from conformal_monitor.reporting.pages import monitoring_page
+from conformal_monitor.reporting.situation import Situation, assess
+from conformal_monitor.tracking.ledger import read_summary
+from conformal_monitor.tracking.store import connect, run_link
+
+ARTIFACT = "report.html"
+
+
+@dataclass(frozen=True)
+class WrittenReport:
+    situation: Situation
+    version: int
+    logged: bool
+    link: str | None
+
+
+def log_report(client: MlflowClient, history: History, run_id: str) -> None:
+    client.log_text(run_id, monitoring_page(history), ARTIFACT)
+
+
+def write_report(name: str, output: Path) -> WrittenReport:
+    """The file comes first, so that read access to MLflow is enough to get it."""
+    summary = read_summary(name, recent=None)
+    history, page = summary.history, monitoring_page(summary.history)
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        output.write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise InputError(
+            f"Cannot write the report to {output} ({error.strerror}). Give another --output."
+        ) from None
+    written = assess(history), history.baselines[history.champion].version
+    if summary.run_id is None:
+        warn("The report was not logged to MLflow: this version gets its run with its first audit.")
+        return WrittenReport(*written, logged=False, link=None)
+    client = connect()
+    try:
+        client.log_text(summary.run_id, page, ARTIFACT)
+    except (MlflowException, OSError) as error:
+        warn(f"The report is in {output}, but could not be logged to MLflow: {error}")
+        return WrittenReport(*written, logged=False, link=None)
+    return WrittenReport(*written, logged=True, link=run_link(client, summary.run_id))

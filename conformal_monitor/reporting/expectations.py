@@ -1,0 +1,93 @@
+"""What a rule promises, and what its audit says to expect."""
+
+import math
+
+from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.kpi import KPI
+from conformal_monitor.core.rule import ClassRule, Rule
+from conformal_monitor.reporting import wording
+from conformal_monitor.reporting.layout import Cell, Grid, Tile
+from conformal_monitor.reporting.period import by_concern, foremost, promised
+from conformal_monitor.reporting.tables import MOST_CLASS_TILES, PRICES, title_of
+from conformal_monitor.reporting.wording import percent
+
+_WINDOW_SIZES = (100, 1_000, 10_000)
+
+
+def headline(audit: Audit) -> str:
+    levels = set(promised(audit).values())
+    if not levels:
+        return "These thresholds were fixed by hand, and promise nothing"
+    least = wording.level(min(levels)) + (" or more" if len(levels) > 1 else "")
+    return f"Each class is promised a coverage of {least}"
+
+
+def confidence(audit: Audit) -> str:
+    rule = audit.rule
+    if not promised(audit):
+        return ""
+    each = [entry.confidence for entry in rule.by_class]
+    return (
+        f"At least {_floored(min(each))} for each class, and {_floored(math.prod(each))} for all "
+        "at once. It holds while new rows are exchangeable with the calibration rows."
+    )
+
+
+def tiles(audit: Audit) -> list[Tile]:
+    classes = foremost(by_concern(audit, audit.table), audit.rule.classes, MOST_CLASS_TILES)
+    kpis = (*(KPI("coverage", label) for label in classes), *PRICES)
+    return [Tile(title_of(kpi), _estimate(audit, kpi)) for kpi in kpis]
+
+
+def promises(audit: Audit) -> Grid:
+    rule, levels = audit.rule, promised(audit)
+    rows = [
+        [
+            Cell(wording.shortened(entry.label, 60)),
+            _threshold(rule, entry),
+            _promise(entry) if levels else Cell("none"),
+            Cell(f"{entry.n:,}"),
+            _estimate(audit, KPI("coverage", entry.label)),
+        ]
+        for entry in rule.by_class
+    ]
+    columns = ["Class", "In the set when", "Promised coverage", "Calibration rows"]
+    return Grid([*columns, "Coverage in the audit"], rows, shown=8)
+
+
+def envelopes(audit: Audit) -> Grid:
+    rows = []
+    for name in ("singleton", "hedge", "abstain", "deferral", "wrong_singleton"):
+        found = [audit.envelope(name, size) for size in _WINDOW_SIZES]
+        ranges = [Cell(f"{envelope.low:,} to {envelope.high:,}") for envelope in found]
+        rows.append([Cell(title_of(KPI(name))), Cell(percent(audit.rate(name))), *ranges])
+    return Grid(["Outcome", "Rate", *(f"Of {size:,} rows" for size in _WINDOW_SIZES)], rows)
+
+
+def _estimate(audit: Audit, kpi: KPI) -> Cell:
+    found = audit.interval(kpi)
+    if not found.total:
+        return Cell("no data")
+    # Leave-one-out outcomes depend on each other, so no interval is claimed for them.
+    note = "leave-one-out" if audit.proxy else f"{percent(found.low)} to {percent(found.high)}"
+    return Cell(percent(audit.rate(kpi)), note, tip=f"{found.count:,} of {found.total:,}")
+
+
+def _threshold(rule: Rule, entry: ClassRule) -> Cell:
+    if math.isinf(entry.threshold):
+        return Cell("always")
+    ties = f"{entry.ties:,} scores tie there" if entry.ties > 1 else ""
+    if rule.own_scores:
+        return Cell(f"score ≤ {entry.threshold:.4g}", ties)
+    return Cell(f"probability ≥ {1 - entry.threshold:.4g}", ties)
+
+
+def _promise(entry: ClassRule) -> Cell:
+    cases = "" if entry.window is None else f" of the next {entry.window:,}"
+    text = f"{wording.level(1 - entry.alpha)}{cases}"
+    return Cell(text, f"with {_floored(entry.confidence)} confidence")
+
+
+def _floored(chance: float) -> str:
+    """A confidence is never rounded up."""
+    return f"{min(math.floor(chance * 1000 + 1e-9), 999) / 10:g}%"

@@ -1,0 +1,180 @@
+"""KPIs and evidence over the windows, with onsets, alerts and versions marked."""
+
+import math
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import groupby, pairwise
+from typing import Literal
+
+from conformal_monitor.core.history import History, WindowRecord
+from conformal_monitor.core.inputs import Label
+from conformal_monitor.core.kpi import KPI
+from conformal_monitor.core.verdict import Status
+from conformal_monitor.reporting import wording
+from conformal_monitor.reporting.charts import Axis, Chart, Point, round_step
+from conformal_monitor.reporting.period import Period, promised
+from conformal_monitor.reporting.tables import PRICES, counts_behind, title_of
+
+_MOST_POINTS = 125
+_MOST_DOTS = 60
+# More lines than this would hide the data that they annotate.
+_MOST_MARKS = 16
+_TESTS = {"breach": "a promise is broken", "drift": "the data changed"}
+
+
+@dataclass(frozen=True)
+class Timeline:
+    title: str
+    remark: str
+    charts: list[Chart]
+
+
+def timeline(
+    history: History,
+    title: str,
+    first: int,
+    classes: Sequence[Label],
+    frozen: History | None = None,
+) -> Timeline:
+    """From window ``first`` on. ``frozen`` adds what the first rule alone would have done."""
+    records = [record for record in history.windows if record.number >= first]
+    pooled = math.ceil(len(records) / _MOST_POINTS)
+    periods = _periods(records, pooled)
+    others = [] if frozen is None else [r for r in frozen.windows if r.number >= first]
+    frame = _Frame(history, records)
+    kpis = [*(KPI("coverage", label) for label in classes), *PRICES]
+    charts = [_kpi_chart(frame, kpi, periods, _periods(others, pooled)) for kpi in kpis]
+    charts += [_evidence_chart(frame, test, periods) for test in ("breach", "drift")]
+    remark = f"Each point pools up to {pooled} windows." if pooled > 1 else ""
+    return Timeline(title, remark, charts)
+
+
+def _periods(records: list[WindowRecord], size: int) -> list[Period]:
+    """Runs of at most ``size`` windows, none across a change of baseline."""
+    periods = []
+    for baseline, grouped in groupby(records, key=lambda record: record.parts[0].baseline):
+        run = list(grouped)
+        pieces = math.ceil(len(run) / size)
+        ends = [len(run) * piece // pieces for piece in range(pieces + 1)]
+        periods += [Period.of(run[start:end], baseline) for start, end in pairwise(ends)]
+    return periods
+
+
+class _Frame:
+    """What every chart of a timeline shares: the axis of windows, and the marks on it."""
+
+    def __init__(self, history: History, records: list[WindowRecord]) -> None:
+        first, last = records[0].number, records[-1].number
+        step = max(1, int(round_step(last - first + 1, 7)))
+        ticks = tuple((n, str(n)) for n in range(-(-first // step) * step, last + 1, step))
+        title = "window"
+        if isinstance(records[0].start, str):
+            title += f" ({wording.span(records[0].start, records[-1].end)})"
+        self.axis = Axis(first - 0.5, last + 0.5, ticks, title)
+        self.versions = [
+            (b.first_window - 0.5, "rebaseline" if b.version == a.version else f"v{b.version}")
+            for a, b in pairwise(history.baselines[n] for n in sorted(history.baselines))
+            if first < b.first_window <= last + 1
+        ]
+        self.onsets: dict[int, float] = {}
+        self.alerts: list[tuple[Literal["drift", "breach"], float, float]] = []
+        for (baseline, status), grouped in groupby(
+            (r for r in history.windows if r.verdict.status != Status.NO_DATA),
+            key=lambda record: (record.parts[0].baseline, record.verdict.status.value),
+        ):
+            run = list(grouped)
+            if (status == "drift" or status == "breach") and run[-1].number >= first:
+                self.alerts.append((status, run[0].number - 0.5, run[-1].number + 0.5))
+                self.onsets[baseline] = (run[-1].verdict.onset or run[0].number) - 0.5
+
+    def mark(self, chart: Chart) -> None:
+        """Newest first, since those get the room for their names."""
+        y = chart.y
+        for status in ("drift", "breach"):
+            spans = [(start, end) for kind, start, end in self.alerts if kind == status]
+            chart.boxes([(start, end, y.low, y.high) for start, end in spans], status)
+        if len(self.alerts) <= _MOST_MARKS:
+            for status, start, _ in self.alerts[::-1]:
+                if start >= self.axis.low:
+                    named = len(self.alerts) <= 3
+                    chart.uprights([(start, status if named else "")], status)
+            chart.uprights([(x, "") for x in self.onsets.values() if x >= self.axis.low], "onset")
+        if len(self.versions) <= 3 * _MOST_MARKS:
+            chart.uprights(self.versions[::-1], "version")
+
+
+def _kpi_chart(frame: _Frame, kpi: KPI, periods: list[Period], frozen: list[Period]) -> Chart:
+    known = [p for p in periods if kpi.label is None or kpi.label in p.table.classes]
+    found = [(period, period.compare(kpi)) for period in known]
+    band = [
+        (p.first - 0.5, p.last + 0.5, c.low / c.total, c.high / c.total)
+        for p, c in found
+        if c.total
+    ]
+    points = [(_middle(period), comparison.rate) for period, comparison in found]
+    others = [(_middle(period), period.table.rate(kpi)) for period in frozen]
+    promises = [(p, promised(p.audit).get(kpi.label)) for p in known]  # type: ignore[arg-type]
+    limit = [(x, promise) for p, promise in promises for x in (p.first - 0.5, p.last + 0.5)]
+    rates = [y for _, y in (*points, *others, *limit) if y is not None]
+    rates += [end for box in band for end in box[2:]]
+    note = "of all cases" if kpi.label is None else ""
+    chart = Chart(title_of(kpi), frame.axis, Axis.of_rates(rates), note if band else "no data")
+    chart.boxes(band, "envelope")
+    frame.mark(chart)
+    chart.line(limit, "limit")
+    chart.line(others, "other")
+    _series(chart, points)
+    chart.dots([(_middle(p), c.rate) for p, c in found if not c.inside], "outside")
+    for period, comparison in found:
+        chart.tip(_middle(period), f"{_heading(period)}\n{counts_behind(comparison)}")
+    return chart
+
+
+def _evidence_chart(frame: _Frame, test: str, periods: list[Period]) -> Chart:
+    peaks = [max(getattr(p.verdict, f"{test}_evidence") for p in one.parts) for one in periods]
+    alarms = [getattr(period.verdict, f"{test}_alarm") for period in periods]
+    top = math.ceil(min(max(*peaks, max(alarms) + 0.7), max(alarms) + 3))
+    bottom = math.floor(max(min(*peaks, -0.01), -2))
+    powers = [p for p in range(bottom, top + 1) if top - bottom <= 5 or p % 2 == 0]
+    y = Axis(bottom, top, tuple((power, _odds(power)) for power in powers))
+    chart = Chart(f"Evidence that {_TESTS[test]}", frame.axis, y, "odds")
+    frame.mark(chart)
+    pairs = list(zip(periods, alarms, strict=True))
+    chart.line(((x, a) for p, a in pairs for x in (p.first - 0.5, p.last + 0.5)), "limit")
+    chart.caption(frame.axis.low, alarms[0], "alarm")
+    _series(chart, list(_by_baseline(periods, peaks)))
+    for (period, alarm), peak in zip(pairs, peaks, strict=True):
+        text = f"Odds {_odds(peak)} to 1, alarm at {_odds(alarm)}"
+        chart.tip(_middle(period), f"{_heading(period)}\n{text}")
+    return chart
+
+
+def _by_baseline(periods: list[Period], values: list[float]) -> Iterator[Point]:
+    """With a gap wherever the evidence starts afresh."""
+    for before, period, value in zip([None, *periods], periods, values, strict=False):
+        if before is not None and before.parts[0].baseline != period.parts[0].baseline:
+            yield period.first, None
+        yield _middle(period), value
+
+
+def _series(chart: Chart, points: list[Point]) -> None:
+    chart.line(points)
+    known = [False, *(y is not None for _, y in points), False]
+    alone = [point for at, point in enumerate(points) if not (known[at] or known[at + 2])]
+    chart.dots(points if len(points) <= _MOST_DOTS else alone)
+
+
+def _middle(period: Period) -> float:
+    return (period.first + period.last) / 2
+
+
+def _heading(period: Period) -> str:
+    span = wording.span(period.records[0].start, period.records[-1].end)
+    status = period.verdict.status.replace("_", " ")
+    return f"{period.title}: {status}\n{span[0].upper()}{span[1:]}"
+
+
+def _odds(power: float) -> str:
+    if abs(power) >= 5:
+        return f"1e{round(power)}"
+    return f"{float(f'{10**power:.2g}'):,g}"
