@@ -29,11 +29,15 @@ if TYPE_CHECKING:
     from conformal_monitor.planning.sizing import level_map as level_map
     from conformal_monitor.planning.sizing import rows_needed as rows_needed
     from conformal_monitor.planning.sweep import sweep as sweep
+    from conformal_monitor.reporting.evidently.metrics import ConformalKPI as ConformalKPI
+    from conformal_monitor.reporting.evidently.metrics import ConformalPreset as ConformalPreset
 
 _HOMES = {
     "Audit": "core.audit",
+    "ConformalKPI": "reporting.evidently.metrics",
     "ConformalMonitorError": "core.errors",
     "ConformalMonitorWarning": "core.errors",
+    "ConformalPreset": "reporting.evidently.metrics",
     "Costs": "planning.costs",
     "InfeasibleError": "core.errors",
     "InputError": "core.errors",

@@ -16,7 +16,9 @@ from conformal_monitor.cli.init import init
 from conformal_monitor.cli.output import notice, say, wrapped
 from conformal_monitor.cli.promotion import promote, rebaseline, rollback
 from conformal_monitor.cli.recalibrate import recalibrate
+from conformal_monitor.cli.report import diagnose, report
 from conformal_monitor.cli.serve import serve
+from conformal_monitor.cli.status import status
 from conformal_monitor.core.errors import ConformalMonitorError, ConformalMonitorWarning, InputError
 
 _QUIET_LIBRARIES = {
@@ -33,6 +35,9 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 _COMMANDS: list[Any] = [
     demo,
     audit,
+    status,
+    report,
+    diagnose,
     recalibrate,
     promote,
     rollback,
