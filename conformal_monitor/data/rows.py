@@ -1,0 +1,29 @@
+"""Labelled rows in memory."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+from numpy.typing import NDArray
+
+from conformal_monitor.core.inputs import Label
+
+
+@dataclass(frozen=True, eq=False)
+class Rows:
+    """Labelled rows in the log's order.
+
+    ``proba`` is n x K in the order of ``classes``, or None if the rows have no probabilities.
+    ``origin`` names the source without any password.
+    """
+
+    classes: tuple[Label, ...]
+    proba: NDArray[Any] | None
+    labels: NDArray[Any]
+    features: pd.DataFrame | None = None
+    ids: NDArray[Any] | None = None
+    notices: tuple[str, ...] = ()
+    origin: str = ""
+
+    def __len__(self) -> int:
+        return len(self.labels)
