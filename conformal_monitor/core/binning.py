@@ -14,7 +14,8 @@ from conformal_monitor.core.inputs import UNLABELLED, Bools, Floats, Ints
 
 OTHERS = 3  # other classes in the set: 0, 1, 2 or more
 
-_QUANTILES = np.arange(1, 12) / 12
+# About evenly spaced as normal scores, reaching further on the side where misses happen.
+_QUANTILES = np.array([0.02, 0.07, 0.17, 0.32, 0.5, 0.68, 0.82, 0.92, 0.97, 0.99, 0.998])
 
 
 def choose_edges(sorted_scores: Floats) -> tuple[float, ...]:

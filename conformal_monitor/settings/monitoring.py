@@ -1,7 +1,91 @@
 """Options for the evidence and for recalibration."""
 
-from conformal_monitor.settings.section import Section
+from typing import TYPE_CHECKING, Literal
+
+from pydantic import field_validator
+
+from conformal_monitor.settings.section import Section, option
+
+if TYPE_CHECKING:
+    from conformal_monitor.core.audit import Audit
+    from conformal_monitor.core.formats import Json
+    from conformal_monitor.core.monitor import Monitor
+    from conformal_monitor.core.recalibration import Recalibrator
 
 
 class MonitoringSettings(Section):
     """Evidence and recalibration"""
+
+    false_alarm: float = option(
+        0.05, "The chance of any false alert, ever, against one baseline.", gt=0, lt=1
+    )
+    alarm: Literal["evidence", "envelope"] = option(
+        "evidence",
+        "What raises alerts. 'envelope' fires on any window outside its envelopes, and so "
+        "gives a false alert within a few windows.",
+    )
+    budgets: dict[str, float] = option(
+        {},
+        "A KPI's limit, as KPI=RATE or KPI:CLASS=RATE: a floor for coverage, singleton and "
+        "purity, and a ceiling for the others.",
+        example={"deferral": 0.4},
+    )
+    recalibrate: Literal["breach", "drift", "never"] = option(
+        "breach", "What leads to new thresholds: a broken coverage promise, any drift, or nothing."
+    )
+    recalibration_rows: int | None = option(
+        None,
+        "The labelled rows that a recalibration waits for. By default half as many as were "
+        "registered, and at most 5,000.",
+        example=1000,
+        ge=1,
+    )
+    fresh_only: bool = option(
+        False, "Recalibrate only on rows after the alarm: slower, but the new promise is exact."
+    )
+    repay: bool = option(
+        True, "Calibrate new versions more cautiously until the excess misses are made up for."
+    )
+    cool_down: int = option(
+        0, "The windows that a recalibrated version serves before it can be replaced.", ge=0
+    )
+    retry_after: int | None = option(
+        None,
+        "Try again this many windows after a candidate was refused. By default, do not.",
+        example=10,
+        ge=1,
+    )
+    seed: int = option(0, "Fixes every split and every random number.", ge=0)
+
+    @field_validator("budgets")
+    @classmethod
+    def _known_kpis(cls, budgets: dict[str, float]) -> dict[str, float]:
+        if budgets:
+            from conformal_monitor.core.kpi import resolve_kpi
+            from conformal_monitor.core.ssbc import check_share
+
+            for name, bound in budgets.items():
+                check_share(f"The budget for {resolve_kpi(name).key}", bound)
+        return budgets
+
+    def monitor(self, audit: "Audit", state: "Json | None" = None, **_: bool) -> "Monitor":
+        from conformal_monitor.core.monitor import Monitor
+
+        return Monitor(
+            audit, self.false_alarm, self.seed, budgets=self.budgets, alarm=self.alarm, state=state
+        )
+
+    def recalibrator(self, state: "Json | None" = None) -> "Recalibrator":
+        from conformal_monitor.core.recalibration import Recalibrator
+
+        return Recalibrator(
+            self.recalibrate,
+            budgets=self.budgets,
+            fresh_only=self.fresh_only,
+            repay=self.repay,
+            rows=self.recalibration_rows,
+            cool_down=self.cool_down,
+            retry_after=self.retry_after,
+            seed=self.seed,
+            state=state,
+        )

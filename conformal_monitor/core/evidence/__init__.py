@@ -1,0 +1,1 @@
+"""Sequential tests on counts. ``docs/detection.md`` gives the argument for their bounds."""

@@ -1,0 +1,131 @@
+"""The breach test: is a coverage promise or a KPI budget broken?"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+from scipy.special import betaincinv
+
+from conformal_monitor.core.counts import Counts
+from conformal_monitor.core.evidence.findings import Finding
+from conformal_monitor.core.evidence.rates import TILTS, bet_on_rates
+from conformal_monitor.core.evidence.wealth import Wealth
+from conformal_monitor.core.formats import Json
+from conformal_monitor.core.inputs import Label, find_class
+from conformal_monitor.core.kpi import KPI, resolve_kpi
+from conformal_monitor.core.rule import ClassRule, Rule
+from conformal_monitor.core.ssbc import check_share
+from conformal_monitor.core.table import Table
+
+Budgets = Mapping[Any, float]
+
+_HIGHER_IS_BETTER = ("coverage", "singleton", "purity")
+_BUDGETS_SHARE = 0.25
+
+
+@dataclass(frozen=True)
+class Limit:
+    """A floor or a ceiling for a KPI's rate: a rule's own promise, or a user's budget."""
+
+    kpi: KPI
+    bound: float
+    promised: bool = False
+
+    @property
+    def floor(self) -> bool:
+        return self.kpi.cells is None and self.kpi.name in _HIGHER_IS_BETTER
+
+    @property
+    def key(self) -> str:
+        return f"{'promise' if self.promised else 'budget'} {self.kpi!r} {self.bound:.10g}"
+
+    def violated_by(self, rate: float | None) -> bool:
+        return rate is not None and (rate < self.bound if self.floor else rate > self.bound)
+
+    def finding(self, onset: int, reason: str) -> Finding:
+        if self.promised:
+            return Finding("promise", onset, reason, self.kpi.label)
+        return Finding("budget", onset, reason)
+
+    def describe(self, count: int, total: int, when: str) -> str:
+        """The observed rate against this limit, as a clause."""
+        subject = self.kpi.name.replace("_", " ")
+        if self.kpi.label is not None:
+            subject += f" of class {self.kpi.label}"
+        return (
+            f"{subject} is {count / total:.1%} {when} ({count:,} of {total:,}), against "
+            f"{'a promise' if self.promised else 'a budget'} of "
+            f"{'at least' if self.floor else 'at most'} {self.bound * 100:.4g}%"
+        )
+
+
+def promises(rule: Rule) -> list[Limit]:
+    """None for fixed thresholds, nor for a class that is in every set."""
+    return [
+        Limit(KPI("coverage", entry.label), 1 - _miss_limit(entry, rule.method), promised=True)
+        for entry in rule.by_class
+        if rule.method != "fixed" and entry.u > 0
+    ]
+
+
+def _miss_limit(entry: ClassRule, method: str) -> float:
+    if entry.window is None or method == "standard":
+        return entry.alpha
+    # A promise about a short run of cases can hold with a long-run miss rate above alpha.
+    lucky = betaincinv(entry.u, entry.n + 1 - entry.u, 1 - entry.delta)
+    return max(entry.alpha, float(lucky))
+
+
+def budget_limits(budgets: Budgets | None, classes: Sequence[Label]) -> list[Limit]:
+    limits = []
+    for name, bound in (budgets or {}).items():
+        kpi = resolve_kpi(name)
+        if kpi.label is not None:
+            kpi = replace(kpi, label=classes[find_class(kpi.label, classes, f"Budget {kpi.key}")])
+        kpi.masks(classes)  # refuses unknown regions before any window is judged
+        limits.append(Limit(kpi, check_share(f"The budget for {kpi.key}", bound)))
+    return list({limit.key: limit for limit in limits}.values())
+
+
+class BreachTest:
+    """Each limit must reach the alarm on its own money, so one never implicates another."""
+
+    def __init__(self, rule: Rule, budgets: Budgets | None) -> None:
+        self._rule = rule
+        promised = promises(rule)
+        self._budgets = budget_limits(budgets, rule.classes)
+        self.limits = promised + self._budgets
+        self._promised = [rule.classes.index(limit.kpi.label) for limit in promised]
+        self._ceilings = np.array([1 - x.bound if x.floor else x.bound for x in self.limits])
+        shares = [(1 - _BUDGETS_SHARE) / len(promised) for _ in promised]
+        shares += [_BUDGETS_SHARE / len(self._budgets) for _ in self._budgets]
+        self._shares = np.array(shares) / (sum(shares) or 1)
+        self.wealth = Wealth(len(self.limits), len(TILTS))
+
+    def update(self, counts: Counts, window: int, stake: float) -> None:
+        by_bin = counts.cells.sum(axis=2)
+        cases = by_bin.sum(axis=1)[self._promised]
+        events = (by_bin * ~self._rule.binning.covered).sum(axis=1)[self._promised]
+        if self._budgets:
+            over, totals = self._against_budgets(self._rule.table(counts))
+            events, cases = np.append(events, over), np.append(cases, totals)
+        bet_on_rates(self.wealth, window, stake * self._shares, self._ceilings, events, cases)
+
+    def explain(self, row: int) -> Finding:
+        run, limit = self.wealth.run(row), self.limits[row]
+        count = run.cases - run.marked if limit.floor else run.marked
+        when = f"since window {run.onset}"
+        return limit.finding(run.onset, limit.describe(count, max(run.cases, 1), when))
+
+    def state(self) -> Json:
+        return {"limits": [limit.key for limit in self.limits]} | self.wealth.state()
+
+    def restore(self, state: Json) -> None:
+        """A changed budget starts afresh, and the money on a dropped one is lost."""
+        stored = {key: row for row, key in enumerate(state["limits"])}
+        self.wealth.restore(state, [stored.get(limit.key) for limit in self.limits])
+
+    def _against_budgets(self, table: Table) -> tuple[list[int], list[int]]:
+        counted = [(limit.floor, *table.count(limit.kpi)) for limit in self._budgets]
+        return [n - k if floor else k for floor, k, n in counted], [n for *_, n in counted]

@@ -1,0 +1,155 @@
+"""An early notice from rows whose labels have not arrived."""
+
+import math
+from collections.abc import Sequence
+
+import numpy as np
+from scipy.special import chdtrc
+
+from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.binning import LineBinning
+from conformal_monitor.core.evidence.directions import SCORE_DIRECTIONS, Bets, Direction
+from conformal_monitor.core.evidence.drift import DriftTest
+from conformal_monitor.core.evidence.wealth import decode, encode, stake
+from conformal_monitor.core.formats import Json
+from conformal_monitor.core.inputs import Floats, Ints, Label
+
+_WINDOWS_KEPT = 32
+_FEWEST_EXPECTED = 10  # rows in a view, for the chi-square law to hold
+_MOST_CLASSES_WITH_OWN_BETS = 100
+
+
+class UnlabelledWatch:
+    """First, have the predictions changed? If so, could some class mix have produced them?
+
+    The first question has the drift test. The second has a chi-square test that allows for the
+    reference's own noise, repeated at falling levels each time the rows since the change double.
+    """
+
+    def __init__(self, audit: Audit) -> None:
+        rule = audit.rule
+        self._classes = rule.classes
+        self._by_class = rule.calibration_counts.views[:-1]
+        bets = Bets.on(self._by_class.sum(axis=0, keepdims=True), _directions(audit))
+        pool = None
+        if audit.counts is not None:
+            self._by_class = self._by_class + audit.counts.views[:-1]
+            pool = None if audit.selected else audit.counts.views.sum(axis=0, keepdims=True)
+        self._test = DriftTest(bets, pool)
+        self._recent = np.empty((0, 1 + self._by_class.shape[1]), dtype=np.int64)  # window, views
+        self.window = self._step = self._looks = self._next_look = 0
+        self._finished = False
+
+    def update(
+        self, views: Ints, window: int, level: float, rng: np.random.Generator
+    ) -> str | None:
+        """A notice at most twice: when a change is first seen, and if it stops being explained."""
+        if window <= self.window:
+            return None
+        self.window = window
+        if self._finished or not views.any():
+            return None
+        if self._looks:
+            self._recent[0, 1:] += views
+        elif not self._changed(views, window, level, rng):
+            return None
+        onset, since = int(self._recent[0, 0]), self._recent[0, 1:]
+        if since.sum() < self._next_look:
+            return None
+        self._looks += 1
+        self._next_look = 2 * int(since.sum())
+        mix, p_value = fit_class_mix(since, self._by_class)
+        self._finished = p_value < level / ((self._looks + 1) * (self._looks + 2))
+        opening = f"The predictions have changed since window {onset}"
+        if self._finished:
+            return (
+                f"{opening}, and no change of class mix explains it. Labels will show the effect."
+            )
+        if self._looks > 1:
+            return None
+        return f"{opening}. So far a change of class mix explains it: {self._describe(mix)}."
+
+    def state(self) -> Json:
+        return {
+            "test": self._test.state(),
+            "recent": encode(self._recent),
+            "progress": [self.window, self._step, self._looks, self._next_look, self._finished],
+        }
+
+    def restore(self, state: Json) -> None:
+        self._test.restore(state["test"])
+        self._recent = decode(state["recent"]).reshape(-1, self._recent.shape[1])
+        self.window, self._step, self._looks, self._next_look, self._finished = state["progress"]
+
+    def _changed(self, views: Ints, window: int, level: float, rng: np.random.Generator) -> bool:
+        self._test.update(views[None], window, stake(self._step), rng)
+        self._step += 1
+        self._recent = np.vstack([self._recent, [window, *views]])[-_WINDOWS_KEPT:]
+        if self._test.wealth.total() < -math.log(level):
+            return False
+        onset = self._test.wealth.run().onset
+        self._recent = self._recent[self._recent[:, 0] >= onset].sum(axis=0, keepdims=True)
+        self._recent[0, 0] = onset
+        return True
+
+    def _describe(self, mix: Floats) -> str:
+        before = self._by_class.sum(axis=1) / self._by_class.sum()
+        classes: Sequence[Label] = self._classes
+        moved = 1 if len(classes) == 2 else int(np.abs(mix - before).argmax())
+        return (
+            f"class {classes[moved]} is now about {mix[moved] * 100:.2g}% of cases, "
+            f"against {before[moved] * 100:.2g}% before"
+        ).replace("1e+02", "100")
+
+
+def fit_class_mix(views: Ints, by_class: Ints) -> tuple[Floats, float]:
+    """The class mix that best explains counts by view, and the p-value of that fit."""
+    from scipy.optimize import nnls
+
+    rows, class_rows = views.sum(), np.maximum(by_class.sum(axis=1), 1)
+    groups = _group_thin_views(
+        (views + by_class.sum(axis=0)) * min(rows, by_class.sum()) / (rows + by_class.sum())
+    )
+    seen, laws = views @ groups / rows, by_class @ groups / class_rows[:, None]
+    # Half a row keeps a view that a class never showed from counting as impossible for it.
+    noisy = laws + 0.5 / class_rows[:, None]
+    mix = class_rows / class_rows.sum()
+    for _ in range(8):
+        pooled = (mix @ noisy + seen) / 2
+        scale = np.sqrt(pooled / rows + (mix**2 / class_rows) @ noisy * pooled / (mix @ noisy))
+        weights, distance = nnls((laws / scale).T, seen / scale)
+        mix = weights / weights.sum() if weights.any() else mix
+    freedom = groups.shape[1] - np.count_nonzero(weights)
+    return mix, float(chdtrc(freedom, distance**2)) if freedom > 0 else 1.0
+
+
+def _group_thin_views(expected: Floats) -> Floats:
+    """View x group: neighbours are merged until each group expects enough rows."""
+    group, held = np.zeros(len(expected), dtype=np.int64), 0.0
+    current = 0
+    for view, rows in enumerate(expected):
+        group[view] = current
+        held += rows
+        if held >= _FEWEST_EXPECTED:
+            current, held = current + 1, 0.0
+    n_groups = max(current, 1)
+    return np.eye(n_groups)[np.minimum(group, n_groups - 1)]
+
+
+def _directions(audit: Audit) -> list[Direction]:
+    n_classes = len(audit.rule.classes)
+    if isinstance(audit.rule.binning, LineBinning):
+        return list(SCORE_DIRECTIONS)
+    views = np.arange(2 * n_classes + 1)
+    marks = [views >= n_classes, views == 2 * n_classes]  # deferrals; empty sets
+    if n_classes <= _MOST_CLASSES_WITH_OWN_BETS:
+        marks += [(views % n_classes == c) & (views < 2 * n_classes) for c in range(n_classes)]
+    return [
+        _towards(sign * mark[None].astype(float), 1 if index < 2 else 2 / n_classes)
+        for index, mark in enumerate(marks)
+        for sign in (1, -1)
+    ]
+
+
+def _towards(shape: Floats, weight: float) -> Direction:
+    return Direction(lambda _: shape, weight, "", "")

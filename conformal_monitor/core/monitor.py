@@ -1,0 +1,256 @@
+"""Judging window after window against one baseline."""
+
+import math
+from collections.abc import Mapping
+from functools import cached_property
+from typing import Any, Literal, Self, get_args
+
+import numpy as np
+
+from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.counts import Counts
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.evidence.breach import BreachTest, Budgets
+from conformal_monitor.core.evidence.class_mix import MixWatch
+from conformal_monitor.core.evidence.envelope_rule import envelope_findings
+from conformal_monitor.core.evidence.findings import Finding, Kind
+from conformal_monitor.core.evidence.panel import DriftPanel, finding_key, random_numbers
+from conformal_monitor.core.evidence.unlabelled import UnlabelledWatch
+from conformal_monitor.core.evidence.wealth import evidence, stake
+from conformal_monitor.core.formats import Json, check_version, stamp
+from conformal_monitor.core.inputs import UNLABELLED, encode_labels
+from conformal_monitor.core.segments import count_segments
+from conformal_monitor.core.ssbc import check_count, check_share
+from conformal_monitor.core.verdict import Segment, SegmentVerdict, Status, Verdict
+
+Alarm = Literal["evidence", "envelope"]
+
+_WEAK_BELOW = 30  # labelled rows
+_MOST_REASONS = 3
+
+
+class Monitor:
+    """Sequential drift and breach tests on one audit's rule.
+
+    While each class's cases stay exchangeable with its audit rows, and the rule keeps its promises
+    and budgets, the chance of any ``drift`` or ``breach``, ever, is at most ``false_alarm``. The
+    class mix may change freely. A breach that exposes an unlucky calibration is a true alarm.
+
+    Parameters
+    ----------
+    seed
+        With the window's number, it fixes the random numbers that break ties.
+    budgets
+        Limits on KPIs, such as ``{"deferral": 0.4, "purity:fraud": 0.9}``. Coverage, singleton and
+        purity must stay at or above their limit, all others at or below.
+    alarm
+        ``"envelope"`` fires whenever one window leaves its 95% envelopes, with no bound on false
+        alarms: expect one within a few windows.
+    state
+        What :meth:`state` returned, to carry on from there. The other arguments may have changed.
+    """
+
+    def __init__(
+        self,
+        audit: Audit,
+        false_alarm: float = 0.05,
+        seed: int = 0,
+        *,
+        budgets: Budgets | None = None,
+        alarm: Alarm = "evidence",
+        state: Json | None = None,
+    ) -> None:
+        if not isinstance(audit, Audit):
+            raise InputError(
+                f"A monitor needs an audit, not a {type(audit).__name__}. "
+                "Make one with rule.audit(proba, y)."
+            )
+        if alarm not in get_args(Alarm):
+            raise InputError(f"Unknown alarm {alarm!r}. Use 'evidence' or 'envelope'.")
+        self.audit = audit
+        self._false_alarm = check_share("false_alarm", false_alarm)
+        self._level = self._false_alarm / 2  # for drift and for breach
+        self._seed = check_count("seed", seed, least=0)
+        self._budgets, self._alarm = budgets, alarm
+        self._drift = DriftPanel(audit)
+        self._breach = BreachTest(audit.rule, budgets)
+        self._mix = MixWatch(audit.rule.classes, audit.table.counts.sum(axis=0))
+        self._findings: dict[str, Finding] = {}
+        self._window = self._drift_step = self._breach_step = 0
+        if state is not None:
+            self._restore(state)
+
+    def update(self, proba: Any, y: Any, segments: Any = None) -> Verdict:
+        """Judge the next window. Missing labels are left out.
+
+        ``segments`` is a frame, or a mapping from a column's name to each row's value.
+        """
+        rule = self.audit.rule
+        values = rule.checked(proba)
+        codes = encode_labels(y, rule.classes, len(values), allow_missing=True)
+        by_segment = None if segments is None else count_segments(rule, values, codes, segments)
+        return self.update_counts(rule.binning.count(values, codes), self._window + 1, by_segment)
+
+    def update_counts(
+        self, counts: Counts, window: int, segments: Mapping[Segment, Counts] | None = None
+    ) -> Verdict:
+        """Judge a window that has been counted under this monitor's rule."""
+        segments = dict(sorted((segments or {}).items()))
+        self._check(counts, window)
+        self._window = window
+        if not counts.labelled:
+            return self._verdict(counts, segments, [])
+        self._drift.update(counts, segments, window, stake(self._drift_step), self._seed)
+        self._breach.update(counts, window, stake(self._breach_step))
+        self._drift_step += 1
+        self._breach_step += 1
+        for key, finding in self._new_findings(counts):
+            self._findings.setdefault(key, finding)
+        notices = self._mix.update(counts.views[:-1].sum(axis=1), window)
+        if counts.labelled < _WEAK_BELOW:
+            notices.append(self._weak_window(counts))
+        return self._verdict(counts, segments, notices)
+
+    def watch(self, proba: Any) -> str | None:
+        """Look at the next window before its labels arrive; returns a notice, or None.
+
+        While the rows are exchangeable with the audit, the chance of any notice is at most
+        ``false_alarm``. It has no effect on the verdicts.
+        """
+        values = self.audit.rule.checked(proba)
+        counts = self.audit.rule.binning.count(values, np.full(len(values), UNLABELLED))
+        return self.watch_unlabelled(counts, max(self._unlabelled.window, self._window) + 1)
+
+    def watch_unlabelled(self, counts: Counts, window: int) -> str | None:
+        """:meth:`watch` for a counted window. One that was watched before is ignored."""
+        rng = random_numbers(self._seed, window, "unlabelled")
+        return self._unlabelled.update(counts.views.sum(axis=0), window, self._false_alarm, rng)
+
+    def rebaselined(self, audit: Audit) -> Self:
+        """A monitor that takes ``audit`` as the new normal. The evidence of a breach is kept."""
+        if audit.rule != self.audit.rule:
+            raise InputError("A new baseline needs the same rule. Start a new Monitor instead.")
+        fresh = type(self)(
+            audit, self._false_alarm, self._seed, budgets=self._budgets, alarm=self._alarm
+        )
+        fresh._breach.restore(self._breach.state())
+        fresh._window, fresh._breach_step = self._window, self._breach_step
+        return fresh
+
+    def state(self) -> Json:
+        """All that the monitor remembers, as JSON that does not grow with the windows."""
+        watching = "_unlabelled" in self.__dict__
+        return stamp("ledger") | {
+            "rule_id": self.audit.rule.rule_id,
+            "window": self._window,
+            "steps": [self._drift_step, self._breach_step],
+            "drift": self._drift.state(),
+            "breach": self._breach.state(),
+            "mix": self._mix.state(),
+            "unlabelled": self._unlabelled.state() if watching else None,
+            "findings": [[key, finding.to_dict()] for key, finding in self._findings.items()],
+        }
+
+    def __repr__(self) -> str:
+        return f"<Monitor of rule {self.audit.rule.rule_id} after window {self._window}>"
+
+    @cached_property
+    def _unlabelled(self) -> UnlabelledWatch:
+        return UnlabelledWatch(self.audit)
+
+    def _restore(self, state: Json) -> None:
+        check_version("ledger", state)
+        if state.get("rule_id") != self.audit.rule.rule_id:
+            raise InputError(
+                f"The monitor's state belongs to rule {state.get('rule_id')}, not to "
+                f"{self.audit.rule.rule_id}. Give the audit that it was made with."
+            )
+        try:
+            self._window = state["window"]
+            self._drift_step, self._breach_step = state["steps"]
+            self._drift.restore(state["drift"])
+            self._breach.restore(state["breach"])
+            self._mix.restore(state["mix"])
+            if state["unlabelled"] is not None:
+                self._unlabelled.restore(state["unlabelled"])
+            findings = {key: Finding.from_dict(stored) for key, stored in state["findings"]}
+        except (KeyError, TypeError, ValueError, IndexError) as error:
+            raise InputError(f"The monitor's state is damaged ({error!r}). Restore it.") from error
+        limits = {limit.key for limit in self._breach.limits}
+        self._findings = {k: f for k, f in findings.items() if f.kind != "budget" or k in limits}
+
+    def _check(self, counts: Counts, window: int) -> None:
+        if check_count("window", window, least=1) <= self._window:
+            raise InputError(
+                f"Window {window} does not follow window {self._window}, which has been judged. "
+                "Give each window once, in order."
+            )
+        if counts.cells.shape != self.audit.rule.calibration_counts.cells.shape:
+            raise InputError("The counts were made under another rule. Count with the audit's.")
+
+    def _new_findings(self, counts: Counts) -> list[tuple[str, Finding]]:
+        limits = self._breach.limits
+        if self._alarm == "envelope":
+            table = self.audit.rule.table(counts)
+            return list(envelope_findings(self.audit, limits, table, self._window))
+        log_alarm = -math.log(self._level)
+        fired = np.flatnonzero(self._breach.wealth.by_row() >= log_alarm).tolist()
+        return [
+            *((limits[row].key, self._breach.explain(row)) for row in fired),
+            *self._drift.findings(log_alarm, self._findings),
+        ]
+
+    def _verdict(
+        self, counts: Counts, segments: Mapping[Segment, Counts], notices: list[str]
+    ) -> Verdict:
+        findings = sorted(self._findings.values(), key=lambda f: get_args(Kind).index(f.kind))
+        breaches = [finding for finding in findings if finding.kind in ("promise", "budget")]
+        status = Status.BREACH if breaches else Status.DRIFT if findings else Status.OK
+        explanation = _sentences(breaches or findings)
+        if not counts.labelled:
+            status = Status.NO_DATA
+            lack = f"None of the {counts.rows:,} rows has a label" if counts.rows else "No rows"
+            explanation = f"{lack} in window {self._window}, so nothing was tested."
+        breach_wealth = float(self._breach.wealth.by_row().max(initial=-np.inf))
+        alarm = -math.log10(self._level)
+        return Verdict(
+            self._window,
+            self.audit,
+            counts,
+            status,
+            drift_evidence=evidence(self._drift.most_log_wealth(), self._drift_step, self._level),
+            drift_alarm=alarm,
+            breach_evidence=evidence(breach_wealth, self._breach_step, self._level),
+            breach_alarm=alarm,
+            onset=findings[0].onset if findings else None,
+            explanation=explanation,
+            notices=tuple(notices),
+            segments=tuple(self._segment_verdict(*item, alarm) for item in segments.items()),
+            broken=tuple(f.label for f in breaches if f.label is not None),
+            drifted=any(finding.kind == "drift" for finding in findings),
+        )
+
+    def _segment_verdict(self, segment: Segment, counts: Counts, alarm: float) -> SegmentVerdict:
+        status = Status.DRIFT if finding_key(segment) in self._findings else Status.OK
+        return SegmentVerdict(
+            *segment,
+            self.audit.rule.table(counts),
+            status if counts.labelled else Status.NO_DATA,
+            evidence(self._drift.log_wealth(segment), self._drift_step, self._level),
+            alarm,
+        )
+
+    def _weak_window(self, counts: Counts) -> str:
+        covered, rows = self.audit.rule.table(counts).count("coverage")
+        expected = self.audit.envelope("coverage", rows)
+        return (
+            f"This window is weak on its own: {covered} of its {rows} labelled rows were covered, "
+            f"and {expected.low} to {expected.high} is normal. Its evidence is carried forward."
+        )
+
+
+def _sentences(findings: list[Finding]) -> str:
+    reasons = [f"{f.reason[0].upper()}{f.reason[1:]}." for f in findings[:_MOST_REASONS]]
+    if len(findings) > _MOST_REASONS:
+        reasons.append(f"{len(findings) - _MOST_REASONS} more have fired.")
+    return " ".join(reasons)
