@@ -17,6 +17,7 @@ if TYPE_CHECKING:
     from conformal_monitor.core.errors import InfeasibleError as InfeasibleError
     from conformal_monitor.core.errors import InputError as InputError
     from conformal_monitor.core.kpi import KPI as KPI
+    from conformal_monitor.core.monitor import Monitor as Monitor
     from conformal_monitor.core.policy import Policy as Policy
     from conformal_monitor.core.rule import Rule as Rule
     from conformal_monitor.core.ssbc import ssbc as ssbc
@@ -42,6 +43,7 @@ _HOMES = {
     "InfeasibleError": "core.errors",
     "InputError": "core.errors",
     "KPI": "core.kpi",
+    "Monitor": "core.monitor",
     "Policy": "core.policy",
     "Rule": "core.rule",
     "audit": "jobs.api",
