@@ -25,6 +25,7 @@ from conformal_monitor.core.verdict import Segment, SegmentVerdict, Status, Verd
 
 Alarm = Literal["evidence", "envelope"]
 
+BREACH_SHARE = 0.5  # of false_alarm; the drift test has the rest
 _WEAK_BELOW = 30  # labelled rows
 _MOST_REASONS = 3
 
@@ -69,7 +70,8 @@ class Monitor:
             raise InputError(f"Unknown alarm {alarm!r}. Use 'evidence' or 'envelope'.")
         self.audit = audit
         self._false_alarm = check_share("false_alarm", false_alarm)
-        self._level = self._false_alarm / 2  # for drift and for breach
+        self._breach_level = self._false_alarm * BREACH_SHARE
+        self._drift_level = self._false_alarm - self._breach_level
         self._seed = check_count("seed", seed, least=0)
         self._budgets, self._alarm = budgets, alarm
         self._drift = DriftPanel(audit)
@@ -193,11 +195,10 @@ class Monitor:
         if self._alarm == "envelope":
             table = self.audit.rule.table(counts)
             return list(envelope_findings(self.audit, limits, table, self._window))
-        log_alarm = -math.log(self._level)
-        fired = np.flatnonzero(self._breach.wealth.by_row() >= log_alarm).tolist()
+        reached = self._breach.wealth.by_row() >= -math.log(self._breach_level)
         return [
-            *((limits[row].key, self._breach.explain(row)) for row in fired),
-            *self._drift.findings(log_alarm, self._findings),
+            *((limits[row].key, self._breach.explain(row)) for row in np.flatnonzero(reached)),
+            *self._drift.findings(-math.log(self._drift_level), self._findings),
         ]
 
     def _verdict(
@@ -212,33 +213,35 @@ class Monitor:
             lack = f"None of the {counts.rows:,} rows has a label" if counts.rows else "No rows"
             explanation = f"{lack} in window {self._window}, so nothing was tested."
         breach_wealth = float(self._breach.wealth.by_row().max(initial=-np.inf))
-        alarm = -math.log10(self._level)
         return Verdict(
             self._window,
             self.audit,
             counts,
             status,
-            drift_evidence=evidence(self._drift.most_log_wealth(), self._drift_step, self._level),
-            drift_alarm=alarm,
-            breach_evidence=evidence(breach_wealth, self._breach_step, self._level),
-            breach_alarm=alarm,
+            drift_evidence=self._drift_evidence(self._drift.most_log_wealth()),
+            drift_alarm=-math.log10(self._drift_level),
+            breach_evidence=evidence(breach_wealth, self._breach_step, self._breach_level),
+            breach_alarm=-math.log10(self._breach_level),
             onset=findings[0].onset if findings else None,
             explanation=explanation,
             notices=tuple(notices),
-            segments=tuple(self._segment_verdict(*item, alarm) for item in segments.items()),
+            segments=tuple(self._segment_verdict(*item) for item in segments.items()),
             broken=tuple(f.label for f in breaches if f.label is not None),
             drifted=any(finding.kind == "drift" for finding in findings),
         )
 
-    def _segment_verdict(self, segment: Segment, counts: Counts, alarm: float) -> SegmentVerdict:
+    def _segment_verdict(self, segment: Segment, counts: Counts) -> SegmentVerdict:
         status = Status.DRIFT if finding_key(segment) in self._findings else Status.OK
         return SegmentVerdict(
             *segment,
             self.audit.rule.table(counts),
             status if counts.labelled else Status.NO_DATA,
-            evidence(self._drift.log_wealth(segment), self._drift_step, self._level),
-            alarm,
+            self._drift_evidence(self._drift.log_wealth(segment)),
+            -math.log10(self._drift_level),
         )
+
+    def _drift_evidence(self, log_wealth: float) -> float:
+        return evidence(log_wealth, self._drift_step, self._drift_level)
 
     def _weak_window(self, counts: Counts) -> str:
         covered, rows = self.audit.rule.table(counts).count("coverage")
