@@ -1,0 +1,182 @@
+"""Registering a model: split, calibrate, audit, log a version and make it @champion."""
+
+import tempfile
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from mlflow import MlflowClient
+
+from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.errors import ConformalMonitorWarning, InputError
+from conformal_monitor.core.policy import Policy
+from conformal_monitor.jobs.register_calibration import Calibrated, calibrate_and_audit
+from conformal_monitor.jobs.register_rows import Labelled, Reader
+from conformal_monitor.reporting.pages import registration_page
+from conformal_monitor.settings.combined import Settings
+from conformal_monitor.settings.file import Config
+from conformal_monitor.tracking import publishing, registry
+from conformal_monitor.tracking.flavor.folder import LogOptions, Serving
+from conformal_monitor.tracking.packaging.assembly import Draft, assemble
+from conformal_monitor.tracking.packaging.staging import StagedBase
+from conformal_monitor.tracking.reference import dataset_input, store_reference
+from conformal_monitor.tracking.store import connect, run_link
+from conformal_monitor.tracking.story import Provenance
+
+
+@dataclass(frozen=True)
+class Registration:
+    """A new @champion. ``choice`` says how its setting was chosen, if ``best`` was asked for."""
+
+    name: str
+    version: int
+    audit: Audit
+    notices: tuple[str, ...]
+    link: str | None
+    choice: tuple[str, ...] = ()
+
+    @property
+    def model_uri(self) -> str:
+        return f"models:/{self.name}/{self.version}"
+
+    def __repr__(self) -> str:
+        heading = f"Registered {self.name} version {self.version} as @champion"
+        return "\n".join([heading, repr(self.audit.rule), repr(self.audit), *self.choice])
+
+
+def register(
+    name: str,
+    base_model: Any = None,
+    data: Any = None,
+    *,
+    audit_data: Any = None,
+    config: str | Path | None = None,
+    **options: Any,
+) -> Registration:
+    """Split labelled rows, calibrate, audit, log a new version and make it @champion.
+
+    Parameters
+    ----------
+    base_model
+        An MLflow model URI or a fitted classifier. With None, ``data`` holds probabilities.
+    data, audit_data
+        Rows that the model was not trained on: a path, a database URL or a frame. Without
+        ``audit_data``, half of ``data`` is kept for the audit.
+    config
+        A monitor.toml to take options from.
+    **options
+        Any key of monitor.toml, such as ``label="y", alpha=0.05``.
+
+    Raises
+    ------
+    InputError
+        If the rows or the options cannot be used. Nothing is registered then.
+    """
+    settings = (Config() if config is None else Config.load(config)).settings(name, options)
+    made = run_registration(name, settings, base_model=base_model, data=data, audit_data=audit_data)
+    for notice in made.notices:
+        warnings.warn(notice, ConformalMonitorWarning, stacklevel=2)
+    return made
+
+
+def run_registration(
+    name: str,
+    settings: Settings,
+    *,
+    base_model: Any = None,
+    data: Any = None,
+    audit_data: Any = None,
+) -> Registration:
+    """Everything that can be refused is checked before the first write to MLflow."""
+    base_model = settings.base_model if base_model is None else base_model
+    audit_data = settings.audit_data if audit_data is None else audit_data
+    publishing.check_spelling(name)
+    if base_model is None and (settings.score_output or settings.logits or settings.code_paths):
+        raise InputError("score_output, logits and code_paths describe a base model. Give one.")
+    if isinstance(base_model, str) and base_model.startswith(("models:", "runs:")):
+        connect()
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        with _own_warnings() as packaging_notices:
+            base = None
+            if base_model is not None:
+                base = StagedBase.of(base_model, folder, settings.code_paths)
+            reader = Reader(settings, base)
+            rows = reader.read(data)
+            held_out = None if audit_data is None else reader.read(audit_data)
+            result = calibrate_and_audit(rows, held_out, settings)
+            serving = _serving(reader, settings)
+            draft = assemble(
+                folder, result.audit, serving, base, rows.example, settings.typed_inputs
+            )
+        client = connect()
+        publishing.check_name(client, name)
+        version, run_id = _publish(client, name, draft, result, rows, held_out, settings)
+    registry.set_alias(client, name, "champion", version)
+    client.log_text(run_id, registration_page(name, version, result.audit), "report.html")
+    notices = dict.fromkeys([*reader.notices, *result.notices, *packaging_notices])
+    choice = () if result.certificate is None else tuple(result.certificate.lines)
+    link = run_link(client, run_id)
+    return Registration(name, version, result.audit, tuple(notices), link, choice)
+
+
+def _serving(reader: Reader, settings: Settings) -> Serving:
+    log = LogOptions(columns=settings.log_columns)
+    if settings.prediction_log:
+        # The log gets the names that this config audits by.
+        columns = tuple(dict.fromkeys([*settings.log_columns, *settings.segments]))
+        names = settings.id or log.id, settings.time or log.time
+        log = LogOptions(settings.prediction_log, *names, columns)
+    if reader.scoring is None:
+        return Serving(None, None, Policy(settings.policy), log)
+    return Serving(reader.scoring.scores, reader.scoring.columns, Policy(settings.policy), log)
+
+
+def _publish(
+    client: MlflowClient,
+    name: str,
+    draft: Draft,
+    result: Calibrated,
+    rows: Labelled,
+    held_out: Labelled | None,
+    settings: Settings,
+) -> tuple[int, str]:
+    origins = {"calibration": rows.rows.origin, "audit": (held_out or rows).rows.origin}
+    datasets = [
+        dataset_input(use, origins[use], len(part), part.values.tobytes() + part.codes.tobytes())
+        for use, part in result.samples.items()
+    ]
+    ids = [part.rows.ids for part in (rows, held_out) if part and part.rows.ids is not None]
+    features = rows.features if settings.store_features else None
+    choice = result.certificate
+    provenance = Provenance(rows.rows.origin, notes=() if choice is None else tuple(choice.lines))
+    with publishing.version_run(
+        client, name, {"conformal_monitor.seed": str(settings.seed)}
+    ) as run:
+        if choice is not None:
+            client.log_dict(run, choice.to_dict(), "choice.json")
+        known = np.concatenate(ids) if ids else None
+        tags = store_reference(client, run, known, features, settings.diagnosis_rows)
+        return publishing.publish(client, name, run, draft, provenance, datasets, tags), run
+
+
+@contextmanager
+def _own_warnings() -> Iterator[list[str]]:
+    """Collect our warnings as notices, so that a refusal comes with one message only."""
+    notices: list[str] = []
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", ConformalMonitorWarning)
+        show_others = warnings.showwarning
+
+        def show(message: Any, category: Any, *where: Any, **details: Any) -> None:
+            if issubclass(category, ConformalMonitorWarning):
+                notices.append(str(message))
+            else:
+                show_others(message, category, *where, **details)
+
+        warnings.showwarning = show
+        yield notices

@@ -1,0 +1,148 @@
+"""Labelled rows for a registration, with their logged or freshly computed probabilities."""
+
+from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import linear_sum_assignment
+
+from conformal_monitor.core.calibration import Sample
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.inputs import Label, find_class, listing, refuse_reversed
+from conformal_monitor.data.reference import read_reference
+from conformal_monitor.data.rows import Rows
+from conformal_monitor.settings.combined import Settings
+from conformal_monitor.tracking.flavor.scoring import Scoring
+from conformal_monitor.tracking.packaging.inputs import input_columns, input_names
+from conformal_monitor.tracking.packaging.staging import StagedBase, is_encoded, spelled_as
+
+# A model's arithmetic differs in its last digits with batch size and the parsing of its inputs.
+_RESCORING_TOLERANCE = 2.0**-40
+# Another order of the columns must be right this much more often before the given one is refused.
+_CLEARLY_BETTER = 0.2
+
+
+@dataclass(frozen=True)
+class Labelled:
+    """``example`` has what the model is sent: its features, and the columns for its log."""
+
+    sample: Sample
+    rows: Rows
+    features: pd.DataFrame | None
+    example: pd.DataFrame | None
+
+
+class Reader:
+    """Reads the calibration rows, and then any audit rows in just the same way."""
+
+    def __init__(self, settings: Settings, base: StagedBase | None) -> None:
+        self.scoring: Scoring | None = None
+        self.notices: list[str] = []
+        self._base = base
+        self._classes: tuple[Label, ...] | None = None
+        self._settings = settings
+        if base is not None:
+            # A probability column in the config describes the log, not these rows.
+            unset = Settings.model_fields["probability"].default
+            self._settings = settings.model_copy(update={"probability": unset})
+
+    def read(self, source: Any) -> Labelled:
+        rows = self._rows(source)
+        self.notices += rows.notices
+        if self._base is not None:
+            return self._scored(self._base, rows)
+        if rows.proba is None:
+            raise InputError(
+                "There is nothing to calibrate. Give the classifier with --base-model, "
+                "or name the column of its probabilities with --probability."
+            )
+        self._classes = tuple(rows.classes)
+        return Labelled(Sample.of(rows.proba, rows.labels, rows.classes), rows, rows.features, None)
+
+    def _rows(self, source: Any) -> Rows:
+        def read(classes: Sequence[Any] | None) -> Rows:
+            return read_reference(self._settings, source, classes, self._wanted_features())
+
+        own, named = self._classes or (self._base and self._base.classes), self._settings.classes
+        if own and (self._classes or not named or not is_encoded(own)):
+            return read(own)
+        if not named:
+            return read(None)
+        # Flags give labels as text, so the data's own types are preferred. Whatever is wrong
+        # with the data is raised by the second reading.
+        with suppress(InputError):
+            rows = read(None)
+            if spelled_as(named, rows.classes):
+                return rows
+        return read(named)
+
+    def _wanted_features(self) -> bool | list[str]:
+        if self._base is None:
+            return self._settings.store_features
+        names = input_names(self._base)
+        if names is None or self._base.classifier.library == "lightgbm":
+            return True
+        if self._settings.label in names:
+            raise InputError(
+                f"The base model takes the label {self._settings.label!r} as an input. "
+                "Name the right label column, or train the model without it."
+            )
+        return names
+
+    def _scored(self, base: StagedBase, rows: Rows) -> Labelled:
+        if rows.features is None or not rows.features.shape[1]:
+            raise InputError("The data has no features for the base model. Add its input columns.")
+        is_first = self.scoring is None
+        if self.scoring is None:
+            settings = self._settings
+            order = settings.classes or self._order_from_positive(rows.classes)
+            scores = base.scores(rows.classes, order, settings.score_output, settings.logits)
+            self.scoring = Scoring(base.classifier, scores, input_columns(base, rows.features))
+        self._classes = classes = self.scoring.scores.classes
+        sample = Sample.of(self.scoring(rows.features, classes), rows.labels, classes)
+        sample = replace(sample, tolerance=max(sample.tolerance, _RESCORING_TOLERANCE))
+        if is_first and spelled_as(base.classes or (), classes) is None:
+            self._check_assumed_order(sample)
+        used = {str(column.name) for column in self.scoring.columns or ()}
+        kept = [name for name in rows.features.columns if str(name) in used]
+        features = rows.features[kept] if kept else rows.features
+        return Labelled(sample, rows, features, rows.features)
+
+    def _order_from_positive(self, classes: Sequence[Label]) -> tuple[Label, ...]:
+        if self._settings.positive is None or len(classes) != 2:
+            return ()
+        second = find_class(self._settings.positive, classes, "positive")
+        return classes[1 - second], classes[second]
+
+    def _check_assumed_order(self, sample: Sample) -> None:
+        classes = sample.classes
+        if len(classes) == 2:
+            refuse_reversed(sample.values[:, 1], sample.codes, classes)
+        else:
+            _refuse_shuffled(sample)
+        told = self._settings.classes or self._settings.positive is not None
+        if not told and not is_encoded(classes):
+            self.notices.append(
+                "The base model does not name its classes, so its probabilities were taken to be "
+                f"those of {listing(classes)}, in that order. If not, give it with --classes."
+            )
+
+
+def _refuse_shuffled(sample: Sample) -> None:
+    k = len(sample.classes)
+    cells = np.bincount(sample.values.argmax(axis=1) * k + sample.codes, minlength=k * k)
+    confusion = cells.reshape(k, k)
+    columns, labels = linear_sum_assignment(confusion, maximize=True)
+    best, given = confusion[columns, labels].sum(), np.trace(confusion)
+    # A model that always names one class fits any order, so the better one must beat that too.
+    margin = _CLEARLY_BETTER * len(sample) + 2 * np.sqrt(len(sample))
+    if best > given + margin and best > confusion.sum(axis=0).max():
+        raise InputError(
+            f"The base model's columns do not look like those of {listing(sample.classes)}: so "
+            f"read, it is right in {given / len(sample):.0%} of rows, but in the order "
+            f"{listing(sample.classes[at] for at in labels)} in {best / len(sample):.0%}. "
+            "Give its order with --classes."
+        )

@@ -1,0 +1,113 @@
+"""A loaded model: base model, rule and audit."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any, Self
+
+import mlflow.artifacts
+import pandas as pd
+from mlflow.exceptions import MlflowException
+
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.policy import Policy, resolve_policy
+from conformal_monitor.tracking.flavor.classifier import Classifier
+from conformal_monitor.tracking.flavor.columns import as_frame
+from conformal_monitor.tracking.flavor.folder import BASE, read_audit, read_serving
+from conformal_monitor.tracking.flavor.outputs import given_probabilities
+from conformal_monitor.tracking.flavor.prediction_log import PredictionLog, open_prediction_log
+from conformal_monitor.tracking.flavor.scoring import Scoring
+
+
+class RequestError(MlflowException, InputError):
+    """Bad input, in the one form whose message MLflow's server passes on to its caller."""
+
+
+class ConformalModel:
+    """A model of the ``conformal_monitor`` flavor, as :func:`load_model` returns it.
+
+    Attributes
+    ----------
+    rule, audit
+        The frozen thresholds, and what they did on rows that calibration never saw.
+    """
+
+    def __init__(self, folder: Path) -> None:
+        self._serving = read_serving(folder)
+        self.audit = read_audit(folder)
+        self.rule = self.audit.rule
+        self._folder = folder.absolute()
+        self._scoring: Scoring | None = None
+        self._log = open_prediction_log(self._serving.log)
+
+    def predict(self, data: Any, params: Mapping[str, Any] | None = None) -> pd.DataFrame:
+        """Each row's prediction set, as :meth:`Rule.predict` gives it.
+
+        ``params`` may name a ``policy`` other than the one that the model was logged with.
+        """
+        try:
+            answers = self.rule.predict(self.predict_proba(data), self._policy(params or {}))
+        except InputError as error:
+            raise RequestError.invalid_parameter_value(str(error)) from error
+        if isinstance(data, pd.DataFrame | pd.Series):
+            answers.index = data.index
+        if self._log is not None:
+            self._record(self._log, data, answers)
+        return answers
+
+    def predict_proba(self, data: Any) -> Any:
+        """The probabilities alone, in the order of ``rule.classes``. Nothing is logged."""
+        if (scoring := self.load_base()) is not None:
+            return scoring(data, self.rule.classes)
+        if self._log is not None and not hasattr(data, "dtype"):
+            for_the_log = [self._log.options.id, *self._log.options.columns]
+            data = as_frame(data).drop(columns=for_the_log, errors="ignore")
+        return self.rule.checked(given_probabilities(data, self.rule.classes))
+
+    def load_base(self) -> Scoring | None:
+        """Load the base model now, rather than at the first prediction."""
+        if self._scoring is None and (scores := self._serving.scores) is not None:
+            self._scoring = Scoring(Classifier(self._folder / BASE), scores, self._serving.columns)
+        return self._scoring
+
+    def get_raw_model(self) -> Self:
+        """What MLflow's ``PyFuncModel.get_raw_model`` returns."""
+        return self
+
+    def __repr__(self) -> str:
+        takes = "probabilities" if self._serving.scores is None else "the base model's inputs"
+        return f"Model that takes {takes}\n{self.rule!r}"
+
+    def _policy(self, params: Mapping[str, Any]) -> Policy | None:
+        logged = self._serving.policy
+        asked = params.get("policy", logged.name)
+        if asked != logged.name:
+            return resolve_policy(asked)
+        return None if logged == Policy() else logged
+
+    def _record(self, log: PredictionLog, data: Any, answers: pd.DataFrame) -> None:
+        request = as_frame(data) if isinstance(data, pd.DataFrame | Mapping | list) else None
+        ids = log.ids(request, len(answers))
+        kept = [name for name in answers.columns if name.startswith(("proba_", "score_", "rule_"))]
+        if ids:
+            log.write(ids, {name: answers[name].tolist() for name in kept}, request)
+        answers[log.options.id] = pd.Series(map(str, ids), index=answers.index, dtype=object)
+
+
+def load_model(model_uri: str | os.PathLike[str], dst_path: str | None = None) -> ConformalModel:
+    """Load a model from any MLflow model URI, such as ``models:/churn@champion``, or a folder.
+
+    The base model is loaded at the first prediction, so ``rule`` and ``audit`` can be read even
+    where it cannot run. ``dst_path`` is the folder to download to.
+    """
+    return ConformalModel(download(os.fspath(model_uri), dst_path))
+
+
+def download(model_uri: str, dst_path: str | None) -> Path:
+    try:
+        return Path(mlflow.artifacts.download_artifacts(model_uri, dst_path=dst_path))
+    except (MlflowException, OSError) as error:
+        raise InputError(
+            f"Cannot fetch the model {model_uri!r} ({str(error).rstrip('.')}). "
+            "Check the URI and MLFLOW_TRACKING_URI."
+        ) from error

@@ -1,0 +1,1 @@
+"""Making a model of the ``conformal_monitor`` flavor."""

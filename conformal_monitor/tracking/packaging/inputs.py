@@ -1,0 +1,128 @@
+"""What a base model takes, from its signature, example rows and its own record."""
+
+import re
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from mlflow.types import DataType, Schema
+
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.inputs import listing, plain_label
+from conformal_monitor.tracking.flavor.columns import Column, Kind, are_positions, as_frame, select
+from conformal_monitor.tracking.packaging.staging import StagedBase
+
+_KINDS: dict[DataType, Kind] = {
+    DataType.float: "float32",
+    DataType.double: "float64",
+    DataType.integer: "int32",
+    DataType.long: "int64",
+    DataType.boolean: "bool",
+    DataType.string: "text",
+    DataType.datetime: "datetime",
+}
+_PADDED = re.compile(r"[+-]?0\d+|\+\d+|[+-]?\d+\.\d*0")
+
+
+def declared_inputs(base: StagedBase) -> Schema | None:
+    return None if base.signature is None else base.signature.inputs
+
+
+def input_names(base: StagedBase) -> list[str] | None:
+    """The columns that the model needs, if it or its signature names them."""
+    schema = declared_inputs(base)
+    if base.inherited is not None and base.inherited.columns is not None:
+        names = [column.name for column in base.inherited.columns]
+    elif schema is not None and schema.has_input_names():
+        names = schema.required_input_names()
+    else:
+        return base.classifier.names
+    return None if are_positions(names) else [str(name) for name in names]
+
+
+def input_columns(base: StagedBase, example: Any) -> tuple[Column, ...] | None:
+    """None if requests are to reach the base model untouched."""
+    if base.inherited is not None:
+        return base.inherited.columns
+    schema, classifier = declared_inputs(base), base.classifier
+    if schema is not None and schema.is_tensor_spec():
+        is_table = len(schema.inputs) == 1 and len(schema.inputs[0].shape) == 2
+        if not is_table or schema.has_input_names():
+            return None
+    if example is not None and np.ndim(example) > 2:
+        return None
+    frame = None if example is None else as_frame(example)
+    if schema is not None and schema.has_input_names():
+        columns = [
+            Column(spec.name, _declared_kind(spec.type), required=spec.required)
+            for spec in schema.inputs
+        ]
+    elif frame is not None:
+        frame = _model_columns(base, frame)
+        columns = [describe(name, frame[name]) for name in frame.columns]
+    elif classifier.names or classifier.width:
+        columns = [Column(name) for name in classifier.names or range(classifier.width or 0)]
+    else:
+        return None
+    if (
+        schema is not None
+        and schema.is_tensor_spec()
+        and schema.inputs[0].type.name
+        in (
+            "float32",
+            "float64",
+        )
+    ):
+        columns = [Column(column.name, schema.inputs[0].type.name) for column in columns]
+    if classifier.names and set(classifier.names) <= {column.name for column in columns}:
+        by_name = {column.name: column for column in columns}
+        columns = [by_name[name] for name in classifier.names]
+    for position in classifier.categorical():
+        columns[position] = replace(columns[position], kind="category")
+    return tuple(columns)
+
+
+def describe(name: Any, values: "pd.Series[Any]") -> Column:
+    name = name if isinstance(name, str) else int(name)
+    if isinstance(values.dtype, pd.CategoricalDtype):
+        known = values.dtype.categories
+        if known.dtype.kind not in "iufb" and known.inferred_type != "string":
+            return Column(name)
+        labels = tuple(map(plain_label, known))
+        return Column(name, "category", labels, bool(values.dtype.ordered), _is_padded(known))
+    held = pd.api.types.infer_dtype(values, skipna=True)
+    if held == "string":
+        return Column(name, "text", padded=_is_padded(values.dropna().unique()))
+    kinds: dict[str, Kind] = {
+        "floating": "float32" if str(values.dtype).lower() == "float32" else "float64",
+        "mixed-integer-float": "float64",
+        "integer": "int64",
+        "boolean": "bool",
+        "datetime64": "datetime",
+    }
+    return Column(name, kinds.get(held, "any"))
+
+
+def _declared_kind(declared: Any) -> Kind:
+    return _KINDS.get(declared, "any") if isinstance(declared, DataType) else "any"
+
+
+def _model_columns(base: StagedBase, frame: pd.DataFrame) -> pd.DataFrame:
+    schema, names, width = declared_inputs(base), base.classifier.names, base.classifier.width
+    if names:
+        # The example's spelling wins, since requests will have it.
+        spelled = {str(name).replace(" ", "_"): name for name in frame.columns}
+        return select(frame, [n if n in frame.columns else spelled.get(n, n) for n in names])
+    if width is None and schema is not None:
+        width = schema.inputs[0].shape[1] if schema.is_tensor_spec() else len(schema.inputs)
+    if width not in (None, -1, frame.shape[1]):
+        raise InputError(
+            f"The base model takes {width} unnamed columns, but the data has {frame.shape[1]} "
+            f"features ({listing(frame.columns)}). Keep just the model's columns, in its order."
+        )
+    return frame
+
+
+def _is_padded(values: Any) -> bool:
+    return any(isinstance(value, str) and _PADDED.fullmatch(value) for value in values[:10_000])
