@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from conformal_monitor.core.ssbc import ssbc as ssbc
     from conformal_monitor.jobs.api import audit as audit
     from conformal_monitor.jobs.api import recalibrate as recalibrate
+    from conformal_monitor.jobs.register import register as register
     from conformal_monitor.planning.costs import Costs as Costs
     from conformal_monitor.planning.delay import detection_delay as detection_delay
     from conformal_monitor.planning.leave_one_out import leave_one_out as leave_one_out
@@ -32,6 +33,9 @@ if TYPE_CHECKING:
     from conformal_monitor.planning.sweep import sweep as sweep
     from conformal_monitor.reporting.evidently.metrics import ConformalKPI as ConformalKPI
     from conformal_monitor.reporting.evidently.metrics import ConformalPreset as ConformalPreset
+    from conformal_monitor.tracking.flavor import load_model as load_model
+    from conformal_monitor.tracking.packaging.saving import log_model as log_model
+    from conformal_monitor.tracking.packaging.saving import save_model as save_model
 
 _HOMES = {
     "Audit": "core.audit",
@@ -52,8 +56,12 @@ _HOMES = {
     "detection_delay": "planning.delay",
     "leave_one_out": "planning.leave_one_out",
     "level_map": "planning.sizing",
+    "load_model": "tracking.flavor",
+    "log_model": "tracking.packaging.saving",
     "recalibrate": "jobs.api",
+    "register": "jobs.register",
     "rows_needed": "planning.sizing",
+    "save_model": "tracking.packaging.saving",
     "ssbc": "core.ssbc",
     "sweep": "planning.sweep",
 }
