@@ -16,6 +16,7 @@ from conformal_monitor.cli.init import init
 from conformal_monitor.cli.output import notice, say, wrapped
 from conformal_monitor.cli.promotion import promote, rebaseline, rollback
 from conformal_monitor.cli.recalibrate import recalibrate
+from conformal_monitor.cli.register import register
 from conformal_monitor.cli.report import diagnose, report
 from conformal_monitor.cli.serve import serve
 from conformal_monitor.cli.status import status
@@ -34,6 +35,7 @@ app = typer.Typer(no_args_is_help=True, add_completion=False, pretty_exceptions_
 # Command modules import their jobs inside the function, which keeps --help quick.
 _COMMANDS: list[Any] = [
     demo,
+    register,
     audit,
     status,
     report,
