@@ -105,7 +105,7 @@ def publish_recalibrated(
     """A new version: the parent with another rule. The same key and rule give the same version."""
     key = hashlib.sha256(f"{key} {audit.rule.rule_id}".encode()).hexdigest()[:32]
     for made in versions_of(client, name, (_KEY_TAG, key)):
-        publishing.finish_run(client, made.run_id, int(made.version))
+        publishing.finish_run(client, str(made.run_id), int(made.version))
         return int(made.version)
     inherited = client.get_model_version(name, str(parent)).tags
     tags = {_KEY_TAG: key} | {tag: inherited[tag] for tag in [IDS_TAG] if tag in inherited}

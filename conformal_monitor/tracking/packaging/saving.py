@@ -100,7 +100,7 @@ def log_model(
             model_type="classifier",
             tags=story.version_tags(audit) | (tags or {}),
         )
-    if registered_model_name is not None:
+    if registered_model_name is not None and info.registered_model_version is not None:
         publishing.describe(client, registered_model_name, info.registered_model_version, audit)
     return info
 
