@@ -139,7 +139,7 @@ class Pricing:
     @property
     def _risks(self) -> Floats:
         """Region x action."""
-        return np.divide(self._counts @ self._losses.T, self._counts.sum())
+        return np.asarray(self._counts @ self._losses.T / self._counts.sum())
 
     @property
     def _best_actions(self) -> Ints:
@@ -163,6 +163,12 @@ def threshold_rule(costs: Costs, sample: Sample) -> Rule:
         for s, t in zip(sample.sorted_scores, thresholds, strict=True)
     ]
     return sample.freeze(points, "fixed", thresholds=thresholds)
+
+
+def convention_costs(costs: Costs, classes: Sequence[Label], tables: Ints) -> Floats:
+    """The cost per case of committing on singletons, in each of a stack of tables."""
+    losses = costs._losses(classes)[actions_of("commit_reject", classes)]
+    return np.asarray((visible_counts(tables) * losses).sum(axis=(1, 2)) / tables.sum(axis=(1, 2)))
 
 
 def positive_position(positive: Label | None, classes: Sequence[Label]) -> int:

@@ -17,17 +17,30 @@ _NOTICE_LEVEL = 1e-4
 
 
 def configured_costs(settings: Settings, classes: Sequence[Label]) -> Costs | None:
+    """The costs in the settings, if any, checked against the classes."""
+    costs = _costs(settings, classes)
+    if costs is not None:
+        costs._losses(classes)
+    return costs
+
+
+def configured_positive(settings: Settings, classes: Sequence[Label]) -> Label:
+    """As for ``--probability``, by default the second in sorted order, not the model's second."""
+    if settings.positive is None:
+        return sorted(classes)[1]
+    return classes[find_class(settings.positive, classes, "positive")]
+
+
+def _costs(settings: Settings, classes: Sequence[Label]) -> Costs | None:
     if settings.costs is None:
         return None
     given = settings.costs
     if "false_negative" in given:
-        # As for --probability, the default is the second in sorted order, not the model's second.
-        positive = sorted(classes)[1] if settings.positive is None else settings.positive
         return Costs(
             false_negative=given["false_negative"],
             false_positive=given["false_positive"],
             deferral=given["deferral"],
-            positive=positive,
+            positive=configured_positive(settings, classes),
         )
     wrong = dict.fromkeys(classes, given["wrong"]) if "wrong" in given else {}
     for name, cost in given.items():

@@ -6,7 +6,9 @@ import numpy as np
 
 from conformal_monitor.core.binning import make_binning
 from conformal_monitor.core.calibration import Sample
-from conformal_monitor.core.inputs import Bools, Ints
+from conformal_monitor.core.inputs import Bools, Floats, Ints, Label
+from conformal_monitor.core.intervals import beta_binomial_envelope
+from conformal_monitor.core.kpi import KPI
 from conformal_monitor.core.regions import visible_region_of
 
 
@@ -28,3 +30,26 @@ def tabulate(membership: Bools, codes: Ints) -> Ints:
         n_regions = n_classes + 3
     counts = np.bincount(region * n_classes + codes, minlength=n_regions * n_classes)
     return counts.reshape(n_regions, n_classes)
+
+
+def kpi_counts(kpi: KPI, classes: Sequence[Label], tables: Ints) -> tuple[Ints, Ints]:
+    """A KPI's count and denominator in each of a stack of tables."""
+    counted, among = kpi.masks(classes)
+    return tables[:, counted].sum(axis=1), tables[:, among].sum(axis=1)
+
+
+def window_range(
+    count: int, total: int, share: float, level: float = 0.95
+) -> tuple[float, float] | None:
+    """A KPI's envelope as rates, in a window that has ``share`` times the table's rows."""
+    cases = round(total * share)
+    if not cases:
+        return None
+    envelope = beta_binomial_envelope(count, total, cases, level)
+    return envelope.low / cases, envelope.high / cases
+
+
+def kpi_rates(kpi: KPI, classes: Sequence[Label], tables: Ints) -> Floats:
+    """A KPI's rate in each of a stack of tables; NaN where its denominator is empty."""
+    counts, totals = kpi_counts(kpi, classes, tables)
+    return np.divide(counts, np.where(totals > 0, totals, np.nan))

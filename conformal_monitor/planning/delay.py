@@ -1,0 +1,102 @@
+"""How long a loss of coverage takes to become a breach, found by playing the monitor's bets."""
+
+import math
+from collections.abc import Iterable
+
+import numpy as np
+import pandas as pd
+
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.evidence.breach import BreachTest, Budgets
+from conformal_monitor.core.evidence.rates import TILTS, bet_on_rates
+from conformal_monitor.core.evidence.wealth import Wealth, stake
+from conformal_monitor.core.inputs import Floats, Label, find_class
+from conformal_monitor.core.monitor import BREACH_SHARE
+from conformal_monitor.core.rule import Rule
+from conformal_monitor.core.ssbc import check_count, check_share
+
+_RUNS = 500
+_MOST_WINDOWS = 1_000
+# The default losses, as multiples of the promised share of misses.
+_MISS_FACTORS = (1.1, 1.25, 1.5, 2, 3)
+
+
+def detection_delay(
+    rule: Rule,
+    label: Label,
+    cases: int,
+    coverage: float | Iterable[float] | None = None,
+    *,
+    false_alarm: float = 0.05,
+    budgets: Budgets | None = None,
+    after: int = 0,
+    seed: int = 0,
+) -> pd.DataFrame:
+    """The windows that it takes to report a ``breach`` once a class's coverage has fallen.
+
+    A planning aid, from 500 simulated runs. A sudden change often shows as ``drift`` sooner.
+    ``false_alarm`` and ``budgets`` are as for :class:`Monitor`.
+
+    Parameters
+    ----------
+    cases
+        Labelled cases of the class in each window.
+    coverage
+        The true coverage after the loss: one value or several.
+    after
+        The windows that pass before the loss. A late loss takes a little longer to detect.
+
+    Returns
+    -------
+    A row for each ``coverage``. Half of the runs have alarmed within ``median`` windows, and nine
+    in ten within ``p90``; infinity means over 1,000. Only a coverage below ``detectable_below``
+    is sure to be found in the end, and ``detectable`` says whether this one is.
+    """
+    if not isinstance(rule, Rule):
+        raise InputError(f"detection_delay needs a rule, not a {type(rule).__name__}.")
+    label = rule.classes[find_class(label, rule.classes, "label")]
+    test = BreachTest(rule, budgets)
+    rows = [at for at, x in enumerate(test.limits) if x.promised and x.kpi.label == label]
+    if not rows:
+        raise InputError(f"Class {label!r} has no promise that could be breached. Name another.")
+    ceiling, share = test._ceilings[rows[0]], test._shares[rows[0]]
+    if coverage is None:
+        coverage = [round(1 - ceiling * f, 10) for f in _MISS_FACTORS if ceiling * f < 1]
+    given = coverage if isinstance(coverage, Iterable) else [coverage]
+    covered = np.array([check_share("coverage", value) for value in given])
+    cases, after = check_count("cases", cases, least=1), check_count("after", after, least=0)
+    log_alarm = -math.log(check_share("false_alarm", false_alarm) * BREACH_SHARE)
+    rng = np.random.default_rng(check_count("seed", seed, least=0))
+    delays = [_delays(rng, 1 - c, cases, ceiling, share, log_alarm, after) for c in covered]
+    # Below this share of misses, every bet loses money in the long run.
+    tolerated = (np.log1p(ceiling * np.expm1(TILTS)) / TILTS).min()
+    return pd.DataFrame(
+        {
+            "coverage": covered,
+            "median": [runs[_RUNS // 2 - 1] for runs in delays],
+            "p90": [runs[_RUNS * 9 // 10 - 1] for runs in delays],
+            "detectable": 1 - covered > tolerated,
+            "detectable_below": 1 - tolerated,
+        }
+    )
+
+
+def _delays(
+    rng: np.random.Generator,
+    miss: float,
+    cases: int,
+    ceiling: float,
+    share: float,
+    log_alarm: float,
+    after: int,
+) -> Floats:
+    """Each run's first alarm in rising order, as far as the ninth decile."""
+    wealth, delays = Wealth(_RUNS, len(TILTS)), np.full(_RUNS, math.inf)
+    shares, ceilings, sizes = np.full(_RUNS, share), np.full(_RUNS, ceiling), np.full(_RUNS, cases)
+    for window in range(1, _MOST_WINDOWS + 1):
+        stakes = shares * stake(after + window - 1)
+        bet_on_rates(wealth, window, stakes, ceilings, rng.binomial(sizes, miss), sizes)
+        delays[np.isinf(delays) & (wealth.by_row() >= log_alarm)] = window
+        if np.isinf(delays).sum() <= _RUNS // 10:
+            break
+    return np.sort(delays)
