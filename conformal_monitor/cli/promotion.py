@@ -38,7 +38,7 @@ def rollback(name: Name, options: Options, to: _To = None, as_json: AsJson = Fal
     _show(promotion.rollback(name, options.settings(name), to=to), as_json)
 
 
-@with_options(MonitoringSettings, "segments", "webhook", "notify")
+@with_options(MonitoringSettings, "webhook", "notify")
 def rebaseline(name: Name, options: Options, since: _Since = None, as_json: AsJson = False) -> None:
     """Accept a harmless drift: the same thresholds, with a new audit."""
     from conformal_monitor.jobs import promotion

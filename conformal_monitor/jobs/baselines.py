@@ -35,9 +35,8 @@ class Baselines:
 
     def monitor(self, baseline: StoredBaseline) -> Monitor:
         if baseline.number not in self._monitors:
-            self._monitors[baseline.number] = self._settings.monitor(
-                self.audit(baseline), baseline.monitor, segmented=bool(self._settings.segments)
-            )
+            audit = self.audit(baseline)
+            self._monitors[baseline.number] = self._settings.monitor(audit, baseline.monitor)
         return self._monitors[baseline.number]
 
     def rule(self, rule_id: str) -> Rule | None:
