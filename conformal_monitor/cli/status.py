@@ -1,5 +1,6 @@
 """``conformal-monitor status``."""
 
+import re
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -81,8 +82,13 @@ def _explain(model: "Standing", terms: tuple[str, ...]) -> None:
         stuck = f"{counted(model.undelivered, 'alert')} not delivered; the next audit tries again."
         lines.append(("Alerts", stuck))
     for term, text in lines:
-        first, *rest = wrapped(text, indent=" " * 17).splitlines()
-        say("\n".join([f"  {term:<15}{first.lstrip()}", *rest]))
+        say(f"  {term:<15}{_with_whole_commands(text, indent=17).lstrip()}")
+
+
+def _with_whole_commands(text: str, indent: int) -> str:
+    """Wrapped, but never inside a command, which is there to be copied."""
+    glued = re.sub("`[^`]*`", lambda command: command[0].replace(" ", "\0"), text)
+    return wrapped(glued, indent=" " * indent).replace("\0", " ")
 
 
 def _last_window(history: "History") -> tuple[object, ...]:

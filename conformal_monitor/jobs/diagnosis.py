@@ -6,7 +6,7 @@ from dataclasses import replace
 import pandas as pd
 from mlflow import MlflowClient
 
-from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.errors import InputError, warn
 from conformal_monitor.core.history import WindowRecord
 from conformal_monitor.reporting.features import comparable
 from conformal_monitor.reporting.shifts import Diagnosis, measure, strongest
@@ -33,10 +33,14 @@ def diagnose(
     diagnosis = Diagnosis(strongest(aspects), skipped, len(reference), len(current))
     if not aspects:
         return diagnosis
-    from conformal_monitor.reporting.evidently.drift import drift_page
-
     artifact = f"diagnosis/window-{window}.html"
-    client.log_text(run_id, drift_page(aspects), artifact)
+    try:
+        from conformal_monitor.reporting.evidently.drift import drift_page
+
+        client.log_text(run_id, drift_page(aspects), artifact)
+    except Exception as error:  # noqa: BLE001
+        warn(f"Evidently's report failed ({type(error).__name__}: {error}). The ranking stands.")
+        return diagnosis
     return replace(diagnosis, artifact=artifact)
 
 

@@ -19,6 +19,7 @@ Style = Literal[
 Point = tuple[float, float | None]
 
 _SIZE = 1000
+_LETTER = 0.025  # of a drawing's width, on a phone
 
 
 @dataclass(frozen=True)
@@ -83,6 +84,7 @@ class Chart:
     paths: list[tuple[str, str]] = field(default_factory=list)
     captions: list[Caption] = field(default_factory=list)
     tips: list[tuple[float, float | None, str]] = field(default_factory=list)
+    _named: list[tuple[float, float]] = field(default_factory=list)
 
     def line(self, points: Iterable[Point], style: Style = "main") -> None:
         runs = groupby(points, key=lambda point: point[1] is not None)
@@ -105,17 +107,22 @@ class Chart:
     def area(self, corners: Iterable[Point], style: Style) -> None:
         self._add(f"boxes {style}", ["M", "L".join(self._at(*corner) for corner in corners), "Z"])
 
-    def uprights(self, marks: Sequence[tuple[float, str]], style: Style) -> None:
-        """Vertical lines, each named above the drawing unless an earlier name is in its way."""
+    def uprights(
+        self, marks: Sequence[tuple[float, str]], style: Style, *, named_before: bool = False
+    ) -> None:
+        """Vertical lines, each named beside its top unless an earlier name is in the way."""
         self._add(
             f"line {style}",
             (f"M{self._at(x, self.y.low)}L{self._at(x, self.y.high)}" for x, _ in marks),
         )
         for x, text in marks:
-            at = self.x.share(x)
-            above = (c for c in self.captions if c.style.startswith("above"))
-            if text and all(abs(c.x - at) > 0.014 * (len(c.text + text) + 1) for c in above):
-                self.captions.append(Caption(at, 1, text, f"above {style}"))
+            at, width = self.x.share(x), _LETTER * len(text)
+            before = at - width > -0.15 if named_before else at + width > 1.08
+            start, end = (at - width, at) if before else (at, at + width)
+            if text and all(end <= left or right <= start for left, right in self._named):
+                self._named.append((start, end))
+                side = " before" if before else ""
+                self.captions.append(Caption(at, 1, text, f"above {style}{side}"))
 
     def caption(self, x: float, y: float, text: str, style: Style = "limit") -> None:
         """Text whose lower left corner is at the point."""

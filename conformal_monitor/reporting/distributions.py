@@ -1,4 +1,6 @@
-"""Each class's scores by bin, with its threshold."""
+"""Each class's scores as a histogram of the rule's own bins, with its threshold."""
+
+from itertools import pairwise
 
 import numpy as np
 
@@ -11,14 +13,13 @@ from conformal_monitor.reporting import wording
 from conformal_monitor.reporting.charts import Axis, Chart
 from conformal_monitor.reporting.wording import percent
 
-_SLIVER = 0.055
+_LEAST_SHARE_OF_A_BAR = 0.055
+_NARROWEST_BAR = 0.012
+_UNIT_WIDTH = 0.1
 
 
 def score_chart(audit: Audit, label: Label, observed: Counts, expected: Counts | None) -> Chart:
-    """Bins have equal widths, since saturated scores would crowd a true scale into its ends.
-
-    The worst fit is on the left, so the misses lie left of the threshold.
-    """
+    """The worst fit is on the left, so the misses lie left of the threshold."""
     rule = audit.rule
     index = rule.classes.index(label)
     cuts = _cuts(rule, index)[::-1]
@@ -30,46 +31,59 @@ def score_chart(audit: Audit, label: Label, observed: Counts, expected: Counts |
     starts = _without_slivers(by_bin(rule.calibration_counts), threshold)
     seen, usual = (np.add.reduceat(by_bin(c), starts) for c in (observed, expected or observed))
     shares, usual_shares = seen / max(seen.sum(), 1), usual / max(usual.sum(), 1)
-    bins, missed = len(starts), starts.index(threshold)
-    edges = [
-        _figure(cut if rule.own_scores else 1 - cut) for cut in cuts[[s - 1 for s in starts[1:]]]
-    ]
-    stride = -(-bins // 5)
-    ticks = tuple((at, text) for at, text in enumerate(edges, 1) if (at - missed) % stride == 0)
-    scale = "score" if rule.own_scores else "probability"
+    missed = starts.index(threshold)
+    edges = [cuts[at - 1] if rule.own_scores else 1 - cuts[at - 1] for at in starts[1:]]
+    axis, places, unit = _placed(edges, missed, rule.own_scores)
+    heights, usual_heights = (each * unit / np.diff(places) for each in (shares, usual_shares))
     chart = Chart(
         f"True class {wording.shortened(label, 40)}",
-        Axis(0, bins, ticks, f"{scale} given to the true class, in bins"),
-        Axis.around([0, *shares, *usual_shares], wording.level),
+        axis,
+        Axis.around([0, *heights, *usual_heights], wording.level),
         f"{int(seen[:missed].sum()):,} of {int(seen.sum()):,} missed",
     )
-    bars = [(at + 0.08, at + 0.92, 0.0, share) for at, share in enumerate(shares)]
+    spans, gap = list(pairwise(places)), 0.002 * axis.high
+    bars = [(a + gap, b - gap, 0.0, top) for (a, b), top in zip(spans, heights, strict=True)]
     chart.boxes(bars[:missed], "missed")
     chart.boxes(bars[missed:], "main")
     if expected is not None:
-        steps = ((at + side, share) for at, share in enumerate(usual_shares) for side in (0, 1))
-        chart.line(steps, "envelope")
+        steps = zip(spans, usual_heights, strict=True)
+        chart.line(((x, height) for span, height in steps for x in span), "envelope")
     if missed:
-        chart.uprights([(missed, "threshold")], "limit")
-    ends = ["worst", *edges, "best"]
-    for at in range(bins):
+        chart.uprights([(places[missed], f"threshold {_figure(edges[missed - 1])}")], "limit")
+    ends = ["highest", "lowest"] if rule.own_scores else ["0", "1"]
+    for at, (low, high) in enumerate(pairwise([ends[0], *map(_figure, edges), ends[1]])):
         lines = [
-            f"{scale.capitalize()} {ends[at]} to {ends[at + 1]}: "
-            f"{'missed' if at < missed else 'covered'}",
+            f"From {low} to {high}: {'missed' if at < missed else 'covered'}",
             f"{seen[at]:,} of {seen.sum():,} ({percent(shares[at])})",
             *([] if expected is None else [f"The audit had {percent(usual_shares[at])}"]),
         ]
-        chart.tip(at + 0.5, "\n".join(lines))
+        chart.tip(sum(spans[at]) / 2, "\n".join(lines))
     return chart
+
+
+def _placed(edges: list[float], missed: int, own_scores: bool) -> tuple[Axis, list[float], float]:
+    """The axis, the bars' ends on it, and the width of a bar whose height is its share.
+
+    Saturated probabilities would crowd into the end of a true scale, so they get equal widths.
+    """
+    places = [0.0, *edges, 1.0]
+    if not own_scores and np.diff(places).min() >= _NARROWEST_BAR:
+        title = f"probability of the true class (height: cases per {_UNIT_WIDTH})"
+        return Axis.around([0, 1], title=title), places, _UNIT_WIDTH
+    bars = len(edges) + 1
+    stride = -(-bars // 4)
+    ticks = tuple((at, _figure(e)) for at, e in enumerate(edges, 1) if (at - missed) % stride == 0)
+    title = f"{'score' if own_scores else 'probability'} of the true class, not to scale"
+    return Axis(0, bars, ticks, title), list(map(float, range(bars + 1))), 1
 
 
 def _without_slivers(calibration: Ints, threshold: int) -> list[int]:
     """Where bars start. A bin that a threshold split is drawn with its neighbour on that side."""
-    starts, least = [0], calibration.sum() * _SLIVER
+    starts, least = [0], calibration.sum() * _LEAST_SHARE_OF_A_BAR
     for at in range(1, len(calibration)):
         side_ends = threshold if at < threshold else len(calibration)
         smaller = min(calibration[starts[-1] : at].sum(), calibration[at:side_ends].sum())
-        if at == threshold or smaller >= least:
+        if at == threshold or smaller > least:
             starts.append(at)
     return starts
 
@@ -88,4 +102,4 @@ def _cuts(rule: Rule, index: int) -> Floats:
 def _figure(value: float) -> str:
     """Rounding to six places hides the tolerance for ties."""
     value = round(value, 6) + 0.0
-    return f"{value:.4g}" if 0.99 < value < 1 else f"{value:.2g}" if value < 1 else f"{value:.3g}"
+    return f"{value:g}" if 0.99 < value < 1 else f"{value:.3g}"

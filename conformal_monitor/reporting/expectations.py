@@ -7,8 +7,8 @@ from conformal_monitor.core.kpi import KPI
 from conformal_monitor.core.rule import ClassRule, Rule
 from conformal_monitor.reporting import wording
 from conformal_monitor.reporting.layout import Cell, Grid, Tile
-from conformal_monitor.reporting.period import by_concern, foremost, promised
-from conformal_monitor.reporting.tables import MOST_CLASS_TILES, PRICES, title_of
+from conformal_monitor.reporting.period import by_concern, headline_kpis, promised
+from conformal_monitor.reporting.tables import title_of
 from conformal_monitor.reporting.wording import percent
 
 _WINDOW_SIZES = (100, 1_000, 10_000)
@@ -18,8 +18,7 @@ def headline(audit: Audit) -> str:
     levels = set(promised(audit).values())
     if not levels:
         return "These thresholds were fixed by hand, and promise nothing"
-    least = wording.level(min(levels)) + (" or more" if len(levels) > 1 else "")
-    return f"Each class is promised a coverage of {least}"
+    return f"Each class is promised a coverage of at least {wording.level(min(levels))}"
 
 
 def confidence(audit: Audit) -> str:
@@ -34,8 +33,7 @@ def confidence(audit: Audit) -> str:
 
 
 def tiles(audit: Audit) -> list[Tile]:
-    classes = foremost(by_concern(audit, audit.table), audit.rule.classes, MOST_CLASS_TILES)
-    kpis = (*(KPI("coverage", label) for label in classes), *PRICES)
+    kpis = headline_kpis(by_concern(audit, audit.table), audit.rule.classes)
     return [Tile(title_of(kpi), _estimate(audit, kpi)) for kpi in kpis]
 
 

@@ -8,13 +8,19 @@ from typing import Any
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.history import History
 from conformal_monitor.core.inputs import Label
-from conformal_monitor.core.kpi import KPI
 from conformal_monitor.core.table import Table
 from conformal_monitor.reporting import expectations, tables, wording
 from conformal_monitor.reporting.charts import Chart
 from conformal_monitor.reporting.distributions import score_chart
 from conformal_monitor.reporting.layout import Cell, Grid, Tile, render
-from conformal_monitor.reporting.period import Period, by_concern, foremost, promised
+from conformal_monitor.reporting.period import (
+    Period,
+    by_concern,
+    foremost,
+    headline_kpis,
+    promise_for,
+    promised,
+)
 from conformal_monitor.reporting.shifts import Diagnosis
 from conformal_monitor.reporting.situation import RECENT_WINDOWS, TROUBLE, Incident, assess, command
 from conformal_monitor.reporting.timeline import timeline
@@ -74,12 +80,14 @@ def backtest_page(history: History, frozen: History | None) -> str:
         if (rate := total.rate("coverage", label)) is not None and rate < promise
     ]
     classes = foremost(ranked, audit.rule.classes, _MOST_CLASS_CHARTS)
-    incident = Incident.last_in(history)
+    situation = assess(history)
+    incident = situation.incident
     period = _recent_period(history) if incident is None else _incident_period(history, incident)
     recalibrations = sum(event.kind == "promoted" for event in history.events)
     return render(
         "backtest.html",
         short=short,
+        ending=f"{situation.headline}." if situation.status in TROUBLE else "",
         unseen=[c for c in audit.rule.classes if total.rate("coverage", c) is None],
         recalibrations=recalibrations,
         alerts=sum(event.kind in ("drift", "breach") for event in history.events),
@@ -124,7 +132,6 @@ def _course(
     return {
         "history": history,
         "timelines": timelines[::-1] if close_up_first else timelines,
-        "with_frozen": frozen is not None,
         "charted": len(classes),
         "classes": len(history.baselines[history.champion].audit.rule.classes),
         "changes": tables.changes_of_rule(history.events),
@@ -163,13 +170,10 @@ def _total(history: History, audit: Audit) -> Table:
 def _stream_tiles(
     audit: Audit, ranked: list[Label], total: Table, frozen: Table | None
 ) -> list[Tile]:
-    classes = foremost(ranked, audit.rule.classes, tables.MOST_CLASS_TILES)
     made = []
-    for kpi in (*(KPI("coverage", label) for label in classes), *tables.PRICES):
-        figure = tables.rate_cell(total, kpi)
-        notes = [
-            f"promised {wording.level(p)}" for c, p in promised(audit).items() if c == kpi.label
-        ]
+    for kpi in headline_kpis(ranked, audit.rule.classes):
+        figure, promise = tables.rate_cell(total, kpi), promise_for(audit, kpi)
+        notes = [] if promise is None else [f"promised {wording.level(promise)}"]
         notes += [] if frozen is None else [f"frozen rule {percent(frozen.rate(kpi))}"]
         note = ", ".join(notes) or figure.note
         made.append(Tile(tables.title_of(kpi), Cell(figure.text, note, tip=figure.note)))

@@ -14,6 +14,8 @@ from conformal_monitor.core.table import Table
 from conformal_monitor.core.verdict import Status, Verdict
 from conformal_monitor.reporting import wording
 
+PRICES = (KPI("deferral"), KPI("wrong_singleton"))
+
 
 @dataclass(frozen=True)
 class Period:
@@ -69,6 +71,15 @@ def promised(audit: Audit) -> dict[Label, float]:
     """Each class's promised coverage. Thresholds that were fixed by hand promise nothing."""
     rule = audit.rule
     return {} if rule.method == "fixed" else {c.label: 1 - c.alpha for c in rule.by_class}
+
+
+def promise_for(audit: Audit, kpi: KPI) -> float | None:
+    return promised(audit).get(kpi.label) if kpi.label is not None else None
+
+
+def headline_kpis(ranked: list[Label], classes: tuple[Label, ...]) -> list[KPI]:
+    """The few figures that stand for a rule."""
+    return [*(KPI("coverage", label) for label in foremost(ranked, classes, 3)), *PRICES]
 
 
 def by_concern(audit: Audit, table: Table, broken: tuple[Label, ...] = ()) -> list[Label]:

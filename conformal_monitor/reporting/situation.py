@@ -106,9 +106,8 @@ def _trouble(record: WindowRecord) -> str:
         return f"{subject} breaks its promise for {noun} {classes}"
     if verdict.status == Status.BREACH:
         return f"{subject} is over a budget"
-    return (
-        f"{'The data' if verdict.drifted else 'A segment'} changed, but no promise is shown broken"
-    )
+    changed = "The data" if verdict.drifted else "A segment"
+    return f"{changed} changed, with no sign of a broken promise"
 
 
 def _since(history: History, incident: Incident) -> str:

@@ -10,13 +10,16 @@ from conformal_monitor.core.table import Table
 from conformal_monitor.core.verdict import Segment, SegmentVerdict, Status
 from conformal_monitor.reporting import wording
 from conformal_monitor.reporting.layout import Cell, Grid, Tile, Tone
-from conformal_monitor.reporting.period import Period, by_concern, foremost, promised
+from conformal_monitor.reporting.period import (
+    PRICES,
+    Period,
+    by_concern,
+    headline_kpis,
+    promise_for,
+)
 from conformal_monitor.reporting.shifts import Diagnosis
 from conformal_monitor.reporting.situation import TROUBLE
 from conformal_monitor.reporting.wording import kpi_title, percent, shortened
-
-PRICES = (KPI("deferral"), KPI("wrong_singleton"))
-MOST_CLASS_TILES = 3
 
 _MOST_CLASS_COLUMNS = 4
 _MOST_ROWS = 200
@@ -26,21 +29,27 @@ _SEVERITY = {Status.BREACH: 0, Status.DRIFT: 1}
 def tiles(period: Period) -> list[Tile]:
     audit, verdict = period.audit, period.verdict
     ranked = by_concern(audit, period.table, verdict.broken)
-    classes = foremost(ranked, audit.rule.classes, MOST_CLASS_TILES)
     made = []
-    for kpi in (*(KPI("coverage", label) for label in classes), *PRICES):
+    for kpi in headline_kpis(ranked, audit.rule.classes):
         found = period.compare(kpi)
-        note = f"expected {percent(found.expected)}"
-        if (promise := promised(audit).get(kpi.label)) is not None:  # type: ignore[arg-type]
-            note = f"promised {wording.level(promise)}, {note}"
-        tone: Tone = ""
-        if kpi.label in verdict.broken:
-            tone, note = "breach", f"breach: {note.partition(',')[0]}"
+        tone: Tone = "breach" if kpi.label in verdict.broken else ""
+        note = _against_promise(found, promise_for(audit, kpi), broken=bool(tone))
         # Without an incident, a figure outside its envelope is most likely chance.
         arrow = _arrow(found) if verdict.status in TROUBLE else ""
         figure = Cell(percent(found.rate) + arrow, note, tone, counts_behind(found))
         made.append(Tile(title_of(kpi), figure))
     return made
+
+
+def _against_promise(found: Comparison, promise: float | None, *, broken: bool) -> str:
+    expected = f"expected {percent(found.expected)}"
+    if promise is None:
+        return expected
+    short = found.rate is not None and found.rate < promise
+    remark = "in breach" if broken else "not shown broken" if short else expected
+    if short and not broken and found.inside:
+        remark = "within chance"
+    return f"promised {wording.level(promise)}, {remark}"
 
 
 def title_of(kpi: KPI) -> str:
@@ -125,8 +134,7 @@ def segments(period: Period) -> Grid | None:
         return None
     classes = period.audit.rule.classes
     ranked = by_concern(period.audit, period.table, period.verdict.broken)
-    kpis = [KPI("coverage", label) for label in foremost(ranked, classes, MOST_CLASS_TILES)]
-    kpis.append(KPI("deferral"))
+    kpis = headline_kpis(ranked, classes)
     order = sorted(tables, key=lambda key: (_SEVERITY.get(latest[key].status, 2), -tables[key].n))
     rows = [
         [

@@ -12,13 +12,25 @@ from conformal_monitor.core.kpi import KPI
 from conformal_monitor.core.verdict import Status
 from conformal_monitor.reporting import wording
 from conformal_monitor.reporting.charts import Axis, Chart, Point, round_step
-from conformal_monitor.reporting.period import Period, promised
-from conformal_monitor.reporting.tables import PRICES, counts_behind, title_of
+from conformal_monitor.reporting.period import PRICES, Period, promise_for
+from conformal_monitor.reporting.tables import counts_behind, title_of
 
 _MOST_POINTS = 125
 _MOST_DOTS = 60
 # More lines than this would hide the data that they annotate.
 _MOST_MARKS = 16
+_MOST_NAMED_ALERTS = 4
+_LEGEND = {
+    "line main": "observed",
+    "line other": "frozen rule",
+    "boxes envelope": "envelope",
+    "dots outside": "outside it",
+    "line limit": "promise, alarm",
+    "line onset": "onset",
+    "line drift": "drift alert",
+    "line breach": "breach alert",
+    "line version": "new version",
+}
 _TESTS = {"breach": "a promise is broken", "drift": "the data changed"}
 
 
@@ -27,6 +39,11 @@ class Timeline:
     title: str
     remark: str
     charts: list[Chart]
+
+    @property
+    def legend(self) -> list[tuple[str, str]]:
+        drawn = {style for chart in self.charts for style, _ in chart.paths}
+        return [(style, meaning) for style, meaning in _LEGEND.items() if style in drawn]
 
 
 def timeline(
@@ -93,14 +110,16 @@ class _Frame:
         for status in ("drift", "breach"):
             spans = [(start, end) for kind, start, end in self.alerts if kind == status]
             chart.boxes([(start, end, y.low, y.high) for start, end in spans], status)
-        if len(self.alerts) <= _MOST_MARKS:
-            for status, start, _ in self.alerts[::-1]:
-                if start >= self.axis.low:
-                    named = len(self.alerts) <= 3
-                    chart.uprights([(start, status if named else "")], status)
-            chart.uprights([(x, "") for x in self.onsets.values() if x >= self.axis.low], "onset")
         if len(self.versions) <= 3 * _MOST_MARKS:
             chart.uprights(self.versions[::-1], "version")
+        few = len(self.alerts) <= _MOST_MARKS
+        for status, start, _ in self.alerts[::-1]:
+            shown = few or (status == "breach" and len(self.alerts) <= 3 * _MOST_MARKS)
+            if shown and start >= self.axis.low:
+                name = status if len(self.alerts) <= _MOST_NAMED_ALERTS else ""
+                chart.uprights([(start, name)], status, named_before=True)
+        if few:
+            chart.uprights([(x, "") for x in self.onsets.values() if x >= self.axis.low], "onset")
 
 
 def _kpi_chart(frame: _Frame, kpi: KPI, periods: list[Period], frozen: list[Period]) -> Chart:
@@ -113,7 +132,7 @@ def _kpi_chart(frame: _Frame, kpi: KPI, periods: list[Period], frozen: list[Peri
     ]
     points = [(_middle(period), comparison.rate) for period, comparison in found]
     others = [(_middle(period), period.table.rate(kpi)) for period in frozen]
-    promises = [(p, promised(p.audit).get(kpi.label)) for p in known]  # type: ignore[arg-type]
+    promises = [(p, promise_for(p.audit, kpi)) for p in known]
     limit = [(x, promise) for p, promise in promises for x in (p.first - 0.5, p.last + 0.5)]
     rates = [y for _, y in (*points, *others, *limit) if y is not None]
     rates += [end for box in band for end in box[2:]]

@@ -12,6 +12,7 @@ from tests.support import draw, draw_classes
 
 HARMFUL = {"positive": (3, 3.5)}
 HARMLESS = {"positive": (7, 3)}
+HOSTILE = "</script><img src=x onerror=alert(1)>![a](x.png)"
 
 
 class Story:

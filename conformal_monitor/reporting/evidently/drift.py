@@ -59,7 +59,7 @@ def drift_page(aspects: list[Aspect]) -> str:
         method=_METHOD,
         per_column_threshold=thresholds,
         # One moved feature is enough for the headline to say so.
-        drift_share=1 / len(columns),
+        drift_share=round(0.9 / _MOST_COLUMNS, 3),
     )
     with warnings.catch_warnings():
         # Evidently correlates all columns, also one that is constant on one side.

@@ -97,7 +97,7 @@ class ConformalPreset(MetricContainer):  # type: ignore[misc]
         table_of = _counter(audit, label, probability)
         metrics = [
             ConformalKPI(audit, kpi, _table_of=table_of, **shared)
-            for kpi in headline_kpis(audit.rule.classes)
+            for kpi in preset_kpis(audit.rule.classes)
         ]
         super().__init__(source=" ".join(metric.metric_id for metric in metrics))
         self._metrics = metrics
@@ -106,7 +106,7 @@ class ConformalPreset(MetricContainer):  # type: ignore[misc]
         return self._metrics
 
 
-def headline_kpis(classes: Sequence[Label]) -> list[KPI]:
+def preset_kpis(classes: Sequence[Label]) -> list[KPI]:
     return [*(KPI("coverage", label) for label in classes), *map(KPI, _OVERALL)]
 
 
@@ -135,7 +135,7 @@ class _Calculation(SingleValueCalculation[ConformalKPI]):  # type: ignore[misc]
         return MetricConfig(metric_id=self.metric.metric_id, params=params)
 
     def _envelope_test(self, found: Comparison) -> MetricTestResult:
-        # A plain result, not a test class of ours: Evidently's UI must read it without this package.
+        # No test class of ours: Evidently's UI must be able to read this without the package.
         outside = TestStatus.FAIL if self.metric.critical else TestStatus.WARNING
         return MetricTestResult(
             id="envelope",
@@ -151,8 +151,8 @@ def _against(found: Comparison, level: float) -> str:
     if not found.total:
         return "no data"
     return (
-        f"{found.count:,} of {found.total:,}: {'inside' if found.inside else 'outside'} "
-        f"the {as_level(level)} envelope, {found.low:,} to {found.high:,}"
+        f"{found.count:,} of {found.total:,}, {'inside' if found.inside else 'outside'} "
+        f"{found.low:,} to {found.high:,} ({as_level(level)} envelope)"
     )
 
 

@@ -13,7 +13,7 @@ from evidently.ui.storage.local.base import LocalState
 
 from conformal_monitor.core.history import WindowRecord
 from conformal_monitor.core.inputs import Label
-from conformal_monitor.reporting.evidently.metrics import ConformalKPI, headline_kpis
+from conformal_monitor.reporting.evidently.metrics import ConformalKPI, preset_kpis
 from conformal_monitor.reporting.evidently.text import inert
 from conformal_monitor.reporting.wording import kpi_title
 
@@ -38,7 +38,7 @@ def _snapshot(record: WindowRecord) -> Any:
     verdict = record.verdict
     metrics = [
         ConformalKPI(verdict.audit, kpi, part=part, _table_of=lambda _: verdict.table)
-        for kpi in headline_kpis(verdict.table.classes)
+        for kpi in preset_kpis(verdict.table.classes)
         if verdict.table.count(kpi)[1]
         for part in _PARTS
     ]
@@ -73,7 +73,7 @@ def _dashboard(classes: Sequence[Label]) -> Any:
                 for part, legend in _PARTS.items()
             ],
         )
-        for kpi in headline_kpis(classes)
+        for kpi in preset_kpis(classes)
     ]
     tab = DashboardTabModel(title="KPIs", panels=[panel.id for panel in panels])
     return DashboardModel(tabs=[tab], panels=panels)

@@ -1,0 +1,184 @@
+import datetime as dt
+from decimal import Decimal
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+from mlflow import MlflowClient
+
+import conformal_monitor as cm
+from conformal_monitor.jobs.diagnosis import diagnose
+from conformal_monitor.reporting.features import comparable
+from conformal_monitor.reporting.shifts import Diagnosis, measure, strongest
+from conformal_monitor.settings.combined import make_settings
+from tests.reporting.stories import HOSTILE
+
+
+def twenty(rng, n):
+    """Features of very different scales and types."""
+    columns = {f"x{i}": rng.normal(size=n) * 10.0 ** (i - 7) for i in range(14)}
+    columns |= {f"tail{i}": rng.pareto(1, n) for i in range(2)}
+    columns |= {"count": rng.poisson(2, n), "flag": rng.random(n) < 0.3}
+    columns |= {"shop": rng.choice(list("abcd"), n), "town": rng.integers(60, size=n).astype(str)}
+    return pd.DataFrame(columns)
+
+
+def awkward(rng, n, start):
+    def gaps(values, dtype):
+        return pd.array(np.where(rng.random(n) < 0.2, None, values), dtype=dtype)
+
+    times = pd.date_range("2025-01-01", periods=start + n, freq="h", tz="UTC")[start:]
+    return pd.DataFrame(
+        {
+            "null": None,
+            "nan": np.nan,
+            "constant": 7,
+            "when": times,
+            "day": times.strftime("%Y-%m-%d"),
+            "date": times.date,
+            "uuid": [f"u-{start + i}" for i in range(n)],
+            "serial": rng.permutation(n) + start,
+            "orderId": rng.integers(10**12, size=n),
+            "clock": (start + np.arange(n)) / 7,
+            "Int64": gaps(rng.integers(9, size=n), "Int64"),
+            "boolean": gaps(rng.random(n) < 0.5, "boolean"),
+            "text": gaps(rng.choice(["a", "b"], n), "string"),
+            "category": pd.Categorical(rng.choice(["a", "b"], n)),
+            "infinite": np.where(rng.random(n) < 0.05, np.inf, rng.random(n)),
+            "decimal": [Decimal(int(cents)) / 100 for cents in rng.integers(999, size=n)],
+            "wait": [dt.timedelta(seconds=seconds) for seconds in rng.random(n)],
+            "list": [[1] * size for size in rng.integers(3, size=n)],
+            "cents": rng.integers(10**9, size=n),
+            "mean": rng.random(n),
+            "per": rng.random(n),
+            0: rng.random(n),
+        }
+    )
+
+
+def ranking(reference, current):
+    features, skipped = comparable(reference, current)
+    return Diagnosis(strongest(measure(features)), skipped, len(reference), len(current))
+
+
+@pytest.fixture
+def diagnosed(store):
+    """Diagnoses into a real run, and returns the result with Evidently's page."""
+    client = MlflowClient()
+    run = client.create_run(client.create_experiment("diagnoses")).info.run_id
+
+    def run_it(reference, current, **options):
+        found = diagnose(client, run, reference, current, make_settings(**options), 7)
+        page = found.artifact and Path(client.download_artifacts(run, found.artifact))
+        return found, page and page.read_text("utf-8")
+
+    return run_it
+
+
+PLANTS = {
+    "x0": lambda column, rng: column + 0.7e-7,
+    "x13": lambda column, rng: column * 2,
+    "tail1": lambda column, rng: column + 0.5,
+    "x5": lambda column, rng: column.where(rng.random(len(column)) < 0.5),
+    "shop": lambda column, rng: column.where(rng.random(len(column)) < 0.7, "new"),
+    "flag": lambda column, rng: rng.random(len(column)) < 0.6,
+}
+
+
+@pytest.mark.parametrize("rows", [500, 5000])
+@pytest.mark.parametrize("planted", PLANTS)
+def test_one_shifted_feature_among_twenty_ranks_first_at_any_size(planted, rows):
+    rng = np.random.default_rng(rows)
+    reference, current = twenty(rng, rows), twenty(rng, rows)
+    current[planted] = PLANTS[planted](current[planted], rng)
+    found = ranking(reference, current)
+    assert len(found.shifts) == 20
+    assert [shift.feature for shift in found.shifts if shift.moved] == [planted]
+    assert found.sentence.startswith(f"1 of 20 features moved: {planted} (")
+
+
+def test_the_effect_is_the_share_of_rows_that_moved():
+    rng = np.random.default_rng(0)
+    reference = pd.DataFrame({"x": rng.normal(size=5000), "c": ["a"] * 4000 + ["b"] * 1000})
+    current = pd.DataFrame({"x": rng.normal(1, size=5000), "c": ["a", "b"] * 2500})
+    effects = {shift.feature: shift.effect for shift in ranking(reference, current).shifts}
+    # Two unit normals one apart overlap by 61.7%.
+    assert effects == {"x": pytest.approx(0.383, abs=0.02), "c": pytest.approx(0.3)}
+
+
+def test_noise_in_a_small_sample_rarely_names_a_feature():
+    rng = np.random.default_rng(1)
+
+    def sample(rows):
+        return pd.DataFrame(rng.normal(size=(rows, 10)))
+
+    found = [ranking(sample(300), sample(100)).shifts for _ in range(100)]
+    assert sum(shifts[0].moved for shifts in found) <= 4
+    # A fixed threshold would have named one nearly every time.
+    assert sum(shifts[0].effect > 0.1 for shifts in found) > 90
+
+
+def test_no_moved_feature_points_to_the_labels_unless_rows_are_too_few_to_tell():
+    rng = np.random.default_rng(2)
+    assert "labels or the concept" in ranking(twenty(rng, 3000), twenty(rng, 3000)).sentence
+    few = ranking(twenty(rng, 3000), twenty(rng, 25)).sentence
+    assert "can only show" in few
+    assert "concept" not in few
+
+
+def test_awkward_columns_neither_abort_nor_vanish(diagnosed, show):
+    rng = np.random.default_rng(3)
+    reference = awkward(rng, 600, 0).assign(dropped=1.5, frozen=rng.random(600), lost=1.0)
+    current = awkward(rng, 500, 600).assign(added=2.5, frozen=0.5, lost=None)
+    found, page = diagnosed(reference, current)
+    assert {name: reason.split(",")[0] for name, reason in found.skipped.items()} == {
+        "null": "always missing",
+        "nan": "always missing",
+        "constant": "constant",
+        **dict.fromkeys(["when", "day", "date"], "a date or time"),
+        "uuid": "an id or free text",
+        **dict.fromkeys(["serial", "orderId"], "an id"),
+        "clock": "a counter or clock",
+        "dropped": "absent from the current rows",
+        "added": "absent from the reference rows",
+    }
+    compared = {shift.feature for shift in found.shifts}
+    assert compared | set(found.skipped) == set(map(str, [*reference, *current]))
+    assert {shift.feature for shift in found.shifts if shift.moved} == {"frozen", "lost"}
+    assert "Not compared: null (always missing)" in found.sentence
+    assert Diagnosis.from_dict(found.to_dict()) == found
+    show(page).tab.get_by_text("(2 out of").wait_for()
+
+
+def test_evidentlys_page_agrees_with_the_ranking_and_keeps_markup_as_text(diagnosed, show):
+    rng = np.random.default_rng(4)
+    reference, current = (
+        pd.DataFrame({"x": rng.random(900), HOSTILE: rng.choice([HOSTILE, "<!--"], 900, p=p)})
+        for p in ([0.2, 0.8], [0.7, 0.3])
+    )
+    found, text = diagnosed(reference, current, diagnosis_rows=500)
+    assert (found.shifts[0].feature, found.current_rows) == (HOSTILE, 500)
+    page = show(text)
+    row = page.tab.locator("tr", has_text="onerror=alert(1)")
+    assert row.inner_text().split()[-1] == f"{found.shifts[0].effect:g}"
+    row.locator("button").click()
+    page.tab.locator(".js-plotly-plot", has_text="onerror=alert(1)").last.wait_for()
+    assert page.tab.locator("img[src^='x']").count() == 0
+
+
+def test_the_ranking_survives_a_page_that_cannot_be_logged(store):
+    rows = pd.DataFrame({"x": np.random.default_rng(5).random(400)})
+    with pytest.warns(cm.ConformalMonitorWarning, match="The ranking stands"):
+        found = diagnose(MlflowClient(), "0" * 32, rows, rows + 1, make_settings(), 1)
+    assert found.shifts[0].moved
+    assert found.artifact is None
+
+
+def test_nothing_to_compare_is_said(diagnosed):
+    constant = pd.DataFrame({"x": [1, 1]})
+    found, page = diagnosed(constant, constant)
+    assert found.sentence == "No feature could be compared. Not compared: x (constant)."
+    assert page is None
+    with pytest.raises(cm.InputError, match="rows on both sides"):
+        diagnosed(constant, constant[:0])

@@ -1,0 +1,83 @@
+from dataclasses import replace
+
+from conformal_monitor.reporting.situation import assess
+from tests.reporting.stories import HARMFUL, HARMLESS, Story
+
+
+def in_breach(**options):
+    return Story(**options).run(10).run(6, **HARMFUL)
+
+
+def test_a_quiet_model_needs_nothing():
+    situation = assess(Story().run(10).history)
+    assert (situation.status, situation.next_step) == ("ok", "Nothing to do.")
+    assert not situation.needs_a_look
+
+
+def test_a_breach_says_which_class_since_when_why_and_what_now():
+    story = in_breach(name="card fraud")
+    situation, verdict = assess(story.history), story.windows[-1].verdict
+    facts = dict(situation.facts)
+    assert situation.status == "breach"
+    assert situation.headline == "Version 1 breaks its promise for class fraud"
+    assert f"began in window {verdict.onset} (from 2025-01-{verdict.onset}" in facts["Since"]
+    assert f"alert came in window {story.events[-1].window}" in facts["Since"]
+    assert verdict.explanation in facts["Why"]
+    assert "`conformal-monitor recalibrate 'card fraud' --force`" in situation.next_step
+
+
+def test_harmless_drift_is_not_urgent():
+    situation = assess(Story().run(10).run(5, **HARMLESS).history)
+    assert situation.status == "drift"
+    assert "rebaseline cards" in situation.next_step
+
+
+def test_a_broken_budget_is_not_sent_to_recalibration():
+    situation = assess(Story(budgets={"deferral": 0.02}).run(5).history)
+    assert (situation.status, situation.headline) == ("breach", "Version 1 is over a budget")
+    assert "Retrain" in situation.next_step
+
+
+def test_the_next_step_follows_what_recalibration_decided():
+    story = in_breach().tell("waiting", "It needs 120 more rows.")
+    assert "120 more rows" in assess(story.history).next_step
+    assert assess(story.tell("retrain", "It defers too much.").history).next_step.startswith("Retr")
+    assert "promote cards" in assess(story.tell("challenger", "It waits.").history).next_step
+
+
+def test_windows_without_labels_do_not_hide_a_breach():
+    situation = assess(in_breach().run(2, labelled=False).history)
+    assert situation.status == "breach"
+    assert "no labels" in dict(situation.facts)["No data"]
+
+
+def test_silence_is_no_pass():
+    story = Story().run(3).tell("no_data", "No rows since Monday.")
+    assert assess(story.history).status == "no_data"
+    assert assess(story.tell("data_resumed", "They are back.").history).status == "ok"
+    assert assess(Story().history).status == "no_data"
+
+
+def test_a_new_version_is_not_called_ok_before_it_is_audited():
+    story = in_breach().recalibrate(**HARMFUL)
+    situation = assess(story.history)
+    assert situation.status == "no_data"
+    assert situation.next_step.startswith("Reload the model servers")
+
+
+def test_a_mended_incident_is_still_explained_and_then_fades():
+    story = in_breach().recalibrate(**HARMFUL).run(3, **HARMFUL)
+    facts = dict(assess(story.history).facts)
+    assert assess(story.history).status == "ok"
+    assert "class fraud" in facts["Last incident"]
+    assert "Version 2 replaces" in facts["Ended by"]
+    assert "Ended by" not in dict(assess(story.run(25, **HARMFUL).history).facts)
+
+
+def test_servers_still_on_the_broken_version_are_a_breach_that_a_reload_mends():
+    story = in_breach()
+    served = story.windows[-1]
+    story.recalibrate(**HARMFUL).windows.append(replace(served, number=served.number + 1))
+    situation = assess(story.history)
+    assert situation.status == "breach"
+    assert "use version 2" in situation.next_step
