@@ -15,7 +15,7 @@ from conformal_monitor.core.inputs import UNLABELLED, Bools, Floats, Ints
 OTHERS = 3  # other classes in the set: 0, 1, 2 or more
 
 # About evenly spaced as normal scores, reaching further on the side where misses happen.
-_QUANTILES = np.array([0.02, 0.07, 0.17, 0.32, 0.5, 0.68, 0.82, 0.92, 0.97, 0.99, 0.998])
+_QUANTILES = np.array([15, 70, 180, 330, 500, 660, 790, 880, 940, 970, 985, 994, 1000]) / 1000
 
 
 def choose_edges(sorted_scores: Floats) -> tuple[float, ...]:

@@ -1,7 +1,7 @@
 """Judging window after window against one baseline."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from functools import cached_property
 from typing import Any, Literal, Self, get_args
 
@@ -25,7 +25,7 @@ from conformal_monitor.core.verdict import Segment, SegmentVerdict, Status, Verd
 
 Alarm = Literal["evidence", "envelope"]
 
-BREACH_SHARE = 0.5  # of false_alarm; the drift test has the rest
+BREACH_SHARE = 0.2  # of false_alarm, until the drift test has fired on the rest
 _WEAK_BELOW = 30  # labelled rows
 _MOST_REASONS = 3
 
@@ -70,8 +70,7 @@ class Monitor:
             raise InputError(f"Unknown alarm {alarm!r}. Use 'evidence' or 'envelope'.")
         self.audit = audit
         self._false_alarm = check_share("false_alarm", false_alarm)
-        self._breach_level = self._false_alarm * BREACH_SHARE
-        self._drift_level = self._false_alarm - self._breach_level
+        self._drift_level = self._false_alarm * (1 - BREACH_SHARE)
         self._seed = check_count("seed", seed, least=0)
         self._budgets, self._alarm = budgets, alarm
         self._drift = DriftPanel(audit)
@@ -160,6 +159,11 @@ class Monitor:
     def _unlabelled(self) -> UnlabelledWatch:
         return UnlabelledWatch(self.audit)
 
+    @property
+    def _breach_level(self) -> float:
+        # Holm's step: once drift has raised an alert, a breach can no longer be the first one.
+        return self._false_alarm * (1 if finding_key(None) in self._findings else BREACH_SHARE)
+
     def _restore(self, state: Json) -> None:
         check_version("ledger", state)
         if state.get("rule_id") != self.audit.rule.rule_id:
@@ -190,16 +194,15 @@ class Monitor:
         if counts.cells.shape != self.audit.rule.calibration_counts.cells.shape:
             raise InputError("The counts were made under another rule. Count with the audit's.")
 
-    def _new_findings(self, counts: Counts) -> list[tuple[str, Finding]]:
+    def _new_findings(self, counts: Counts) -> Iterator[tuple[str, Finding]]:
         limits = self._breach.limits
         if self._alarm == "envelope":
             table = self.audit.rule.table(counts)
-            return list(envelope_findings(self.audit, limits, table, self._window))
-        reached = self._breach.wealth.by_row() >= -math.log(self._breach_level)
-        return [
-            *((limits[row].key, self._breach.explain(row)) for row in np.flatnonzero(reached)),
-            *self._drift.findings(-math.log(self._drift_level), self._findings),
-        ]
+            yield from envelope_findings(self.audit, limits, table, self._window)
+            return
+        yield from self._drift.findings(-math.log(self._drift_level), self._findings)
+        for row in np.flatnonzero(self._breach.wealth.by_row() >= -math.log(self._breach_level)):
+            yield limits[row].key, self._breach.explain(int(row))
 
     def _verdict(
         self, counts: Counts, segments: Mapping[Segment, Counts], notices: list[str]

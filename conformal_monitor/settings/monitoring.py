@@ -68,7 +68,7 @@ class MonitoringSettings(Section):
                 check_share(f"The budget for {resolve_kpi(name).key}", bound)
         return budgets
 
-    def monitor(self, audit: "Audit", state: "Json | None" = None, **_: bool) -> "Monitor":
+    def monitor(self, audit: "Audit", state: "Json | None" = None) -> "Monitor":
         from conformal_monitor.core.monitor import Monitor
 
         return Monitor(

@@ -97,10 +97,11 @@ class BreachTest:
         self._budgets = budget_limits(budgets, rule.classes)
         self.limits = promised + self._budgets
         self._promised = [rule.classes.index(limit.kpi.label) for limit in promised]
-        self._ceilings = np.array([1 - x.bound if x.floor else x.bound for x in self.limits])
+        self.ceilings = np.array([1 - x.bound if x.floor else x.bound for x in self.limits])
         shares = [(1 - _BUDGETS_SHARE) / len(promised) for _ in promised]
         shares += [_BUDGETS_SHARE / len(self._budgets) for _ in self._budgets]
-        self._shares = np.array(shares) / (sum(shares) or 1)
+        self.shares = np.array(shares) / (sum(shares) or 1)
+        self._ceilings, self._shares = self.ceilings, self.shares
         self.wealth = Wealth(len(self.limits), len(TILTS))
 
     def update(self, counts: Counts, window: int, stake: float) -> None:
@@ -110,7 +111,7 @@ class BreachTest:
         if self._budgets:
             over, totals = self._against_budgets(self._rule.table(counts))
             events, cases = np.append(events, over), np.append(cases, totals)
-        bet_on_rates(self.wealth, window, stake * self._shares, self._ceilings, events, cases)
+        bet_on_rates(self.wealth, window, stake * self.shares, self.ceilings, events, cases)
 
     def explain(self, row: int) -> Finding:
         run, limit = self.wealth.run(row), self.limits[row]

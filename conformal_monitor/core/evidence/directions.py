@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Self
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 from scipy.special import ndtri
 
 from conformal_monitor.core.inputs import Floats, Ints
 
-_PRIOR_ROWS = 0.25  # gives empty bins a share, so that rows beyond all calibration scores stand out
+_PRIOR_ROWS = 0.5  # gives empty bins a share, so that rows beyond all calibration scores stand out
 
 
 @dataclass(frozen=True)
@@ -30,9 +32,9 @@ WORSE = Direction(lambda z: z, 0.3, "is less sure of", _WEAK)
 BETTER = Direction(lambda z: -z, 0.1, "is surer of", _STRONG)
 WIDER = Direction(lambda z: z**2, 0.07, "varies more on", "at the extremes")
 NARROWER = Direction(lambda z: -(z**2), 0.07, "varies less on", "near the middle")
-TAIL = Direction(lambda z: np.maximum(z, 0.8), 0.1, "fails more often on", "in the weak tail")
+TAIL = Direction(lambda z: np.maximum(z, 1.1), 0.12, "fails more often on", "in the weak tail")
 FAR_TAIL = Direction(
-    lambda z: np.maximum(z, 1.7), 0.1, "is far off more often on", "in the weakest tail"
+    lambda z: np.maximum(z, 1.7), 0.15, "is far off more often on", "in the weakest tail"
 )
 SCORE_DIRECTIONS = (
     WORSE,
@@ -54,7 +56,7 @@ SET_SIZE_DIRECTIONS = (
 # With two classes, opposite moves of the two scores are one move of the probability.
 _OPPOSED = ((WORSE, BETTER), (BETTER, WORSE))
 _OPPOSED_WEIGHT = 0.12
-_JOINT_SHARE = 0.3
+_JOINT_SHARE = 0.25
 
 
 @dataclass(frozen=True, eq=False)
@@ -105,6 +107,30 @@ class Bets:
             together * _JOINT_SHARE / together.sum(),
         )
         return cls(directions, shares, shapes, np.array(joint), weights)
+
+    @cached_property
+    def log_weights(self) -> Floats:
+        return np.log(self.weights)[:, None]
+
+    @cached_property
+    def lowered(self) -> Floats:
+        """The shapes with their peak at 0, so that tilting by them cannot overflow."""
+        return np.asarray(self.shapes - self.shapes.max(axis=2, keepdims=True))
+
+    def add_up(self, values: NDArray[Any]) -> NDArray[Any]:
+        """From values by stream and direction, their sum for each joint bet."""
+        return np.asarray(values[np.arange(len(values)), self.joint].sum(axis=1))
+
+    def tally(self, counts: Ints) -> tuple[Ints, Ints]:
+        """For each bet, the rows in the bins that it favours, and all rows that it is about."""
+        sums = counts[:, None, None] @ self._masks
+        marked, cases = np.concatenate([sums.reshape(-1, 2), self.add_up(sums[:, :, 0])]).T
+        return marked, cases
+
+    @cached_property
+    def _masks(self) -> Ints:
+        favoured = self.shapes > 0
+        return np.stack([favoured, np.ones_like(favoured)], axis=-1).astype(np.int64)
 
     def moves(self, row: int) -> dict[int, int]:
         """The streams that a bet is about, each with the position of its direction."""

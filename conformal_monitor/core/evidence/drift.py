@@ -11,10 +11,10 @@ from conformal_monitor.core.evidence.wealth import Run, Wealth, decode, encode
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Floats, Ints, Label
 
-_STEPS = np.linspace(0, 1, 4)  # sizes of change, from the largest to the smallest, on a log scale
+_STEPS = np.linspace(0, 1, 5)  # sizes of change, from the largest to the smallest, on a log scale
 _LARGEST_PER_ROW = 1.5  # in standard deviations
-_LARGEST_PER_WINDOW = 4.5  # enough to fire in one window
-_SMALLEST_PER_POOL = 4.0  # a smaller change is absorbed by the pool before it can be shown
+_LARGEST_PER_WINDOW = 4.0  # enough to fire in one window
+_SMALLEST_PER_POOL = 5.5  # a smaller change is absorbed by the pool before it can be shown
 _WIDEST_RANGE = 12
 
 
@@ -30,16 +30,11 @@ class DriftTest:
         """Bet on a window's stream x bin counts, then add them to the pool."""
         bets = self.bets
         pivotal = pivotal_counts(self.pool, counts, bets.shares, rng)
-        cases = counts.sum(axis=1)
-        marked = self._marked(counts)
         self.wealth.bet(
             window,
-            np.log(bets.weights * (stake / len(_STEPS)))[:, None],
+            bets.log_weights + math.log(stake / len(_STEPS)),
             log_factors(bets, pivotal, self.pool.sum(axis=1)),
-            marked,
-            np.append(
-                np.repeat(cases, len(bets.directions)), [cases.sum()] * len(bets.joint)
-            ).astype(np.int64),
+            *bets.tally(counts),
         )
         self.pool = self.pool + counts
 
@@ -56,8 +51,8 @@ class DriftTest:
         else:
             change = f"{first.change} class {classes[0]} and {last.change} class {classes[1]}"
             where = "on that side"
-        earlier = int(self.pool[list(moves)].sum()) - run.cases
-        marked_earlier = int(self._marked(self.pool)[run.row]) - run.marked
+        marked, cases = (int(total[run.row]) for total in self.bets.tally(self.pool))
+        marked_earlier, earlier = marked - run.marked, cases - run.cases
         before = f", against {marked_earlier / earlier:.1%} before" if earlier else ""
         return run, (
             f"the model {change} since window {run.onset}: {run.marked / max(run.cases, 1):.1%} "
@@ -71,33 +66,28 @@ class DriftTest:
         self.pool = decode(state["pool"]).reshape(self.pool.shape)
         self.wealth.restore(state)
 
-    def _marked(self, counts: Ints) -> Ints:
-        """For each bet, the rows in the bins that it favours."""
-        marked = ((self.bets.shapes > 0) * counts[:, None]).sum(axis=2)
-        together = marked[np.arange(len(counts)), self.bets.joint].sum(axis=1)
-        return np.append(marked, together)
-
 
 def log_factors(bets: Bets, pivotal: Ints, pooled: Ints) -> Floats:
     """Bet x size: the log likelihood ratio of the tilted shares to the plain ones."""
     cases = pivotal.sum(axis=1)
-    kept = np.sqrt(pooled / np.maximum(pooled + cases, 1))  # of a change, in the pivotal counts
-    alone = _sizes(cases * kept**2, pooled)
-    together = _sizes(np.sum(cases * kept**2, keepdims=True), pooled.sum(keepdims=True))
-    sizes = np.stack([alone, np.broadcast_to(together, alone.shape)]) * kept[:, None]
-    tilts = sizes[:, :, None, :]  # alone or together, stream, direction, size
-    top = bets.shapes.max(axis=2, keepdims=True)
-    shapes = bets.shapes - top
-    means = np.exp(tilts[..., None] * shapes[:, :, None]) @ bets.shares[:, None, :, None]
-    factors = tilts * (shapes @ pivotal[:, :, None]) - cases[:, None, None] * np.log(means[..., 0])
-    joint = factors[1][np.arange(len(cases)), bets.joint].sum(axis=1)
-    return np.concatenate([factors[0].reshape(-1, len(_STEPS)), joint])
+    sizes = _sizes(cases, pooled)  # stream x size, first for bets alone and then for joint ones
+    n_streams, n_directions, n_bins = bets.lowered.shape
+    tilts = sizes[:, :, None] * bets.lowered.reshape(n_streams, 1, -1)
+    means = np.exp(tilts).reshape(n_streams, -1, n_bins) @ bets.shares[:, :, None]
+    log_means = np.log(means).reshape(n_streams, -1, n_directions).transpose(0, 2, 1)
+    factors = (bets.lowered @ pivotal[:, :, None]) * sizes[:, None]
+    factors -= cases[:, None, None] * log_means
+    alone, together = factors[..., : len(_STEPS)], factors[..., len(_STEPS) :]
+    return np.concatenate([alone.reshape(-1, len(_STEPS)), bets.add_up(together)])
 
 
-def _sizes(cases: Floats, pooled: Ints) -> Floats:
-    """The changes worth betting on, in standard deviations of one row."""
-    largest = _LARGEST_PER_WINDOW / np.sqrt(
-        np.maximum(cases, math.pow(_LARGEST_PER_WINDOW / _LARGEST_PER_ROW, 2))
-    )
-    span = np.clip(largest * np.sqrt(pooled) / _SMALLEST_PER_POOL, 2, _WIDEST_RANGE)
-    return np.asarray(largest[:, None] / span[:, None] ** _STEPS)
+def _sizes(cases: Ints, pooled: Ints) -> Floats:
+    """The changes worth betting on, in standard deviations of one pivotal row."""
+    kept = pooled / np.maximum(pooled + cases, 1)  # a small pool shows only part of a change
+    scales = np.empty((2, len(cases), 2))
+    scales[0, :, 0], scales[1, :, 0] = cases * kept, pooled
+    scales[:, :, 1] = scales[:, :, 0].sum(axis=1, keepdims=True)
+    in_window, in_pool = np.sqrt(scales)[..., None]
+    largest = _LARGEST_PER_WINDOW / np.maximum(in_window, _LARGEST_PER_WINDOW / _LARGEST_PER_ROW)
+    span = np.minimum(np.maximum(largest * in_pool / _SMALLEST_PER_POOL, 2), _WIDEST_RANGE)
+    return np.asarray((largest / span**_STEPS).reshape(len(cases), -1) * np.sqrt(kept)[:, None])

@@ -22,7 +22,7 @@ def pivotal_counts(pool: Ints, window: Ints, shares: Floats, rng: np.random.Gene
     """Stream x bin counts. Each stream, such as a class, is compared with its own pool."""
     cases = window.sum(axis=1)
     # Both ways are exact. By row loses less in small windows, and by bin in large ones.
-    by_bin = cases > np.clip(pool.sum(axis=1), _ALWAYS_BY_ROW, _NEVER_BY_ROW)
+    by_bin = (cases > _ALWAYS_BY_ROW) & (cases > np.minimum(pool.sum(axis=1), _NEVER_BY_ROW))
     counts = _by_row(pool, np.where(by_bin[:, None], 0, window), shares, rng)
     for stream in np.flatnonzero(by_bin):
         counts[stream] = _by_bin(pool[stream], window[stream], shares[stream], rng)

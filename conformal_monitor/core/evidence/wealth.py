@@ -76,7 +76,8 @@ class Wealth:
         return np.asarray(np.logaddexp.reduce(self.log_wealth, axis=1, dtype=np.float64))
 
     def total(self) -> float:
-        return float(np.logaddexp.reduce(self.log_wealth.ravel(), dtype=np.float64))
+        most = self.log_wealth.max()
+        return float(most) + math.log(np.exp(self.log_wealth - most).sum())
 
     def run(self, row: int | None = None) -> Run:
         """The best run of a row, by default of the richest."""
