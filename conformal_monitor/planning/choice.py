@@ -75,11 +75,34 @@ def best_setting(sample: Sample, settings: Settings, requests: Sequence[Request]
     candidates = configured_sweep(sample, settings, requests, "alpha" in settings.model_fields_set)
     limits = configured_limits(settings, sample.classes)
     margins = _margins(candidates, limits, np.random.default_rng(settings.seed))
-    for scale in (1, 0.75, 0.5, 0.25):
-        scaled = [scale * margin for margin in margins]
-        if within_limits(candidates, limits, scaled).any():
-            return best_within(candidates, goal, maximize, limits, scaled)
+    for scale in (1, 0.75, 0.5, 0.25, 0):
+        kept = contenders(candidates, [goal], limits, [scale * margin for margin in margins])
+        if len(kept):
+            return best_within(kept, goal, maximize, limits)
     return best_within(candidates, goal, maximize, limits)
+
+
+def contenders(
+    candidates: Sweep,
+    goals: Sequence[Goal],
+    limits: Sequence[Limit],
+    margins: Sequence[Floats] | None = None,
+) -> Sweep:
+    """The settings within the limits, without those that give up coverage for nothing.
+
+    Thresholds (a, b) that abstain have the same singletons as (1 - b, 1 - a), which hedge instead
+    and so cover more. They go if the sweep reaches that far, and nobody tells the two apart.
+    """
+    kept = within_limits(candidates, limits, margins)
+    kpis = [resolve_kpi(g) for g in goals if not isinstance(g, Costs)] + [x.kpi for x in limits]
+    frame = candidates.to_frame([])
+    if "regime" in frame and not any(kpi.name in ("hedge", "abstain") for kpi in kpis):
+        thresholds = frame[[f"threshold:{label}" for label in candidates.classes]].to_numpy()
+        in_reach = (1 - thresholds[:, ::-1] <= thresholds.max(axis=0)).all(axis=1)
+        needless = in_reach & (frame["regime"] == "rejection").to_numpy()
+        if (kept & ~needless).any():
+            kept &= ~needless
+    return candidates._take(np.flatnonzero(kept))
 
 
 def configured_sweep(

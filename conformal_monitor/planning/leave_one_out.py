@@ -9,7 +9,6 @@ sorting once replaces n calibrations.
 import math
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property
 from numbers import Real
 from typing import Any, Literal
 
@@ -43,18 +42,22 @@ class LeaveOneOut(Audit):
     _sample: Sample = field(kw_only=True, compare=False)
     _fold_ranks: tuple[int, ...] = field(kw_only=True, compare=False)
 
-    def variance_ratio(self, kpi: str | KPI, label: Label | None = None) -> float:
-        """How much more a KPI varies over the folds with recalibration than under the full rule.
+    def variance_ratio(
+        self, kpi: str | KPI, label: Label | None = None, *, refit: bool = False
+    ) -> float:
+        """A KPI's delete-one variance with leave-one-out rules, over that with the full rule.
 
-        A fold's rate is taken on the rows that it keeps. The ratio is 1 if the KPI does not vary
-        under the full rule, as there is then nothing to compare with.
+        Each kept row is judged by the rule that left it out. With ``refit`` all of a fold's rows
+        are judged by that fold's rule, which also counts how far a new calibration would move
+        the rate, and is far larger and noisier. The ratio is 1 if the full rule has no variance.
         """
         resolved = resolve_kpi(kpi, label)
-        full = self.rule.table(self.rule.calibration_counts).counts
+        full, pooled = self.rule.table(self.rule.calibration_counts).counts, self.table.counts
         fixed = self._variance(resolved, [(full, full)])
-        return self._variance(resolved, self._folds()) / fixed if fixed else 1.0
+        folds = self._folds() if refit else [(pooled, pooled)]
+        return self._variance(resolved, folds) / fixed if fixed else 1.0
 
-    @cached_property
+    @property
     def suggested_inflation(self) -> float:
         """The largest variance ratio of coverage, singleton and wrong_singleton; at least 1."""
         return max(1.0, *map(self.variance_ratio, _KPIS_FOR_SUGGESTION))

@@ -5,7 +5,6 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from conformal_monitor.core.audit import Audit
@@ -20,6 +19,7 @@ from conformal_monitor.planning.choice import (
     configured_goal,
     configured_limits,
     configured_sweep,
+    contenders,
 )
 from conformal_monitor.planning.costs import Costs, threshold_rule
 from conformal_monitor.planning.delay import detection_delay
@@ -27,7 +27,7 @@ from conformal_monitor.planning.leave_one_out import leave_one_out_sample
 from conformal_monitor.planning.limits import Limit
 from conformal_monitor.planning.polygon import cost_polygon
 from conformal_monitor.planning.pricing import configured_costs, configured_positive
-from conformal_monitor.planning.sweep import Goal, Sweep, goal_name, sweep_sample, within_limits
+from conformal_monitor.planning.sweep import Goal, Sweep, goal_name, sweep_sample
 from conformal_monitor.planning.tables import window_range
 from conformal_monitor.settings.combined import Settings
 
@@ -51,10 +51,10 @@ def make_outline(sample: Sample, settings: Settings) -> Outline:
     requests = settings.requests(classes)
     named = [configured_goal(name, settings, classes) for name in settings.front or _DEFAULT_FRONT]
     goals = list({goal_name(goal): (goal, up) for goal, up in named}.values())
-    limits = configured_limits(settings, classes)
-    describer = _Describer(sample, settings, [goal for goal, _ in goals], limits)
+    aims, limits = [goal for goal, _ in goals], configured_limits(settings, classes)
+    describer = _Describer(sample, settings, aims, limits)
     swept = configured_sweep(sample, settings, requests)
-    front = _eligible(swept, limits, notices).front(
+    front = _eligible(swept, aims, limits, notices).front(
         [goal for goal, up in goals if not up], [goal for goal, up in goals if up]
     )
     current = best = None
@@ -86,9 +86,7 @@ def make_outline(sample: Sample, settings: Settings) -> Outline:
         "labels": [_labels(sample, c, request) for c, request in enumerate(requests)],
         "detection": in_view and _detection(in_view, settings, describer.window_rows),
     }
-    return Outline(
-        summary, swept.to_frame([*(goal for goal, _ in goals), *_DEFAULT_FRONT]), tuple(notices)
-    )
+    return Outline(summary, swept.to_frame([*aims, *_DEFAULT_FRONT]), tuple(notices))
 
 
 class _Describer:
@@ -163,15 +161,16 @@ class _Describer:
         return {"extent": polygon.describe(), "bounded": polygon.bounded, "vertices": vertices}
 
 
-def _eligible(swept: Sweep, limits: Sequence[Limit], notices: list[str]) -> Sweep:
-    within = within_limits(swept, limits)
-    if within.any():
-        return swept._take(np.flatnonzero(within))
+def _eligible(
+    swept: Sweep, goals: Sequence[Goal], limits: Sequence[Limit], notices: list[str]
+) -> Sweep:
+    if len(within := contenders(swept, goals, limits)):
+        return within
     notices.append(
         f"No setting has {' and '.join(map(str, limits))}, so the front ignores the budgets. "
         "Loosen them, or improve the model."
     )
-    return swept
+    return contenders(swept, goals, ())
 
 
 def _labels(sample: Sample, position: int, request: Request) -> Json:
@@ -199,7 +198,9 @@ def _detection(audit: Audit, settings: Settings, window_rows: int) -> Json | Non
     losses = [
         {"coverage": coverage}
         | {name: None if math.isinf(w) else int(w) for name, w in (("median", half), ("p90", most))}
-        for coverage, half, most in delays[["coverage", "median", "p90"]].to_numpy().tolist()
+        for coverage, half, most in delays.loc[delays["detectable"], ["coverage", "median", "p90"]]
+        .to_numpy()
+        .tolist()
     ]
     return {
         "class": rarest.label,

@@ -92,8 +92,8 @@ class CostPolygon:
             for axis in zip(*self._corners, strict=True)
         ]
         return (
-            f"optimal only if a false negative costs {spans[0]} and a deferral {spans[1]} "
-            "false positives"
+            f"optimal only if, with a false positive at 1, a false negative costs {spans[0]} "
+            f"and a deferral {spans[1]}"
         )
 
     @property

@@ -23,7 +23,7 @@ from conformal_monitor.planning.tables import kpi_counts, kpi_rates, window_rang
 Goal = str | KPI | Costs
 Values = float | Iterable[float]
 
-DEFAULT_ALPHAS = tuple(step / 100 for step in range(1, 31))
+DEFAULT_ALPHAS = (0.001, 0.002, 0.005, *(step / 100 for step in range(1, 31)))
 
 
 @dataclass(frozen=True, eq=False)
@@ -151,19 +151,13 @@ def within_limits(
     return within
 
 
-def best_within(
-    settings: Sweep,
-    goal: Goal,
-    maximize: bool,
-    limits: Sequence[Limit],
-    margins: Sequence[Floats] | None = None,
-) -> Setting:
+def best_within(settings: Sweep, goal: Goal, maximize: bool, limits: Sequence[Limit]) -> Setting:
     values = settings.rates(goal) * (-1 if maximize else 1)
     allowed = ~np.isnan(values)
     if not allowed.any():
         raise InputError(f"No setting has a rate for {goal_name(goal)}. Choose another goal.")
     for position, limit in enumerate(limits):
-        within = within_limits(settings, limits[: position + 1], margins)
+        within = within_limits(settings, [limit])
         if not (allowed & within).any():
             raise _out_of_reach(limits[: position + 1], settings.rates(limit.kpi)[allowed])
         allowed &= within
@@ -207,7 +201,7 @@ def sweep(
     Parameters
     ----------
     alpha, delta
-        The values to try, or a mapping of them by class. By default alpha is 0.01 to 0.3.
+        The values to try, or a mapping of them by class. By default alpha is 0.001 to 0.3.
     holdout
         ``(proba, y)`` of other rows to count. By default the rates come from leave-one-out.
     shared

@@ -27,7 +27,7 @@ class PlanningSettings(Section):
     )
     alphas: list[float] | None = option(
         None,
-        "The alphas to sweep. By default 0.01 to 0.3.",
+        "The alphas to sweep. By default 0.001 to 0.3.",
         example=[0.02, 0.05, 0.1],
     )
     deltas: list[float] | None = option(

@@ -50,7 +50,12 @@ def test_the_variance_ratio_equals_a_naive_refit(n_classes):
     ]
     for kpi in ("singleton", "wrong_singleton", "coverage", "purity", "deferral:1"):
         refitted, fixed = np.var([[t.rate(kpi) for t in pair] for pair in tables], axis=0)
-        assert pooled.variance_ratio(kpi) == pytest.approx(refitted / fixed)
+        assert pooled.variance_ratio(kpi, refit=True) == pytest.approx(refitted / fixed)
+    left_out = [rule.audit(scores[row], y[row]) for rule, row, _ in refits(scores, y, True, wish)]
+    in_sample = pooled.rule.audit(scores, y).rate("coverage")
+    assert pooled.variance_ratio("coverage") == pytest.approx(
+        np.var([audit.rate("coverage") for audit in left_out]) / (in_sample * (1 - in_sample))
+    )
 
 
 def test_the_rule_is_the_one_calibrated_on_all_rows_and_envelopes_are_proxies():
@@ -71,7 +76,7 @@ def test_inflation_widens_envelopes_and_leaves_rates_alone():
     assert wide.envelope("singleton", 500).low < plain.envelope("singleton", 500).low
     assert wide.envelope("singleton", 500).high > plain.envelope("singleton", 500).high
     suggested = cm.leave_one_out(proba, y, inflation="suggested")
-    assert suggested.inflation == plain.suggested_inflation >= plain.variance_ratio("singleton")
+    assert suggested.inflation == plain.suggested_inflation >= plain.variance_ratio("coverage") > 1
 
 
 @pytest.mark.parametrize("inflation", [0.5, float("nan"), float("inf"), "auto", None])
