@@ -69,7 +69,11 @@ def _placed(edges: list[float], missed: int, own_scores: bool) -> tuple[Axis, li
     places = [0.0, *edges, 1.0]
     if not own_scores and np.diff(places).min() >= _NARROWEST_BAR:
         title = f"probability of the true class (height: cases per {_UNIT_WIDTH})"
-        return Axis.around([0, 1], title=title), places, _UNIT_WIDTH
+        return (
+            Axis(0, 1, tuple((n / 5, f"{n / 5:g}") for n in range(6)), title),
+            places,
+            _UNIT_WIDTH,
+        )
     bars = len(edges) + 1
     stride = -(-bars // 4)
     ticks = tuple((at, _figure(e)) for at, e in enumerate(edges, 1) if (at - missed) % stride == 0)

@@ -15,6 +15,7 @@ _MOST_CATEGORIES = 20
 _FEWEST_TO_CALL_UNIQUE = 30
 _ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid|index|key)$)|[a-z]I[dD]$")
 _ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?"
+_FLAGS = ("true", "false")
 _NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
 _TIMES = ("datetime64", "datetime", "date", "period")
 
@@ -58,16 +59,19 @@ def _by_name(frame: pd.DataFrame) -> dict[str, pd.Series]:
 
 
 def _feature(name: str, reference: pd.Series, current: pd.Series) -> Feature | str:
-    pooled = pd.concat([reference.astype(object), current.astype(object)], ignore_index=True)
+    """The sides may come from different formats, and what a format does to a value is no shift."""
+    sides, split = [_plain(reference), _plain(current)], len(reference)
+    pooled = pd.concat(sides, ignore_index=True)
     present = pooled.dropna()
     if present.empty:
         return "always missing"
-    kind, split = infer_dtype(present), len(reference)
-    if kind in _TIMES or (kind == "string" and present.str.fullmatch(_ISO_DATE).all()):
+    if any(map(_is_time, sides)):
         return "a date or time, which always moves"
+    kind = infer_dtype(present)
     if kind == "timedelta":
         pooled, kind = pd.to_timedelta(pooled).dt.total_seconds(), "floating"
-    numbers = _as_numbers(pooled, kind)
+    single = any(str(side.dtype).lower() == "float32" for side in (reference, current))
+    numbers = _as_numbers(pooled, kind, single)
     if numbers is None:
         values = present.map(_as_text).reindex(pooled.index)
         reason = _why_not_categories(values.dropna())
@@ -81,7 +85,25 @@ def _feature(name: str, reference: pd.Series, current: pd.Series) -> Feature | s
     return Feature(name, numbers is not None, values[:split], values[split:].reset_index(drop=True))
 
 
-def _as_numbers(pooled: pd.Series, kind: str) -> pd.Series | None:
+def _plain(side: pd.Series) -> pd.Series:
+    values = side.astype(object).reset_index(drop=True)
+    values = values.where(values.notna(), None)
+    if infer_dtype(values) != "string":
+        return values
+    values = values.where(values != "", None)
+    words = values.dropna().str.lower()
+    if words.isin(_FLAGS).all():
+        return (words == "true").astype(object).reindex(values.index)
+    return values
+
+
+def _is_time(side: pd.Series) -> bool:
+    present = side.dropna()
+    kind = infer_dtype(present)
+    return kind in _TIMES or (kind == "string" and bool(present.str.fullmatch(_ISO_DATE).all()))
+
+
+def _as_numbers(pooled: pd.Series, kind: str, single: bool) -> pd.Series | None:
     """Also when one side was read as text: its stray words then count as missing."""
     if kind not in (*_NUMBERS, "mixed", "mixed-integer"):
         return None
@@ -89,7 +111,13 @@ def _as_numbers(pooled: pd.Series, kind: str) -> pd.Series | None:
     numbers = pd.to_numeric(scalars, errors="coerce").astype(float)
     if numbers.count() < pooled.count() / 2:
         return None
-    return numbers.where(np.isfinite(numbers))
+    numbers = numbers.where(np.isfinite(numbers))
+    if single:
+        return numbers.astype(np.float32).astype(float)
+    # Text readers can be off in the last bit, which would split a repeated value in two.
+    fraction, exponent = np.frexp(numbers.to_numpy())
+    rounded = np.ldexp(np.round(fraction * 2**40), exponent - 40)
+    return numbers.where(numbers % 1 == 0, rounded)
 
 
 def _as_text(value: object) -> str:

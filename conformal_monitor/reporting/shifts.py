@@ -71,8 +71,8 @@ class Diagnosis:
                 f"rows can only show a shift of more than {blind_below:.0%} of rows."
             )
         return (
-            f"No feature moved ({compared} compared), which points to the labels or the concept: "
-            "the same inputs now have other outcomes."
+            f"No feature moved ({compared} compared), which points to the labels or the concept, "
+            "unless the change is confined to a small share of the rows."
         )
 
     def to_dict(self) -> Json:

@@ -161,7 +161,7 @@ def changes_of_rule(events: Sequence[Event]) -> Grid | None:
         before, after = event.details.get("before"), event.details.get("after")
         if not before or not after:
             continue
-        first, last = (event.details.get(f"{end}_window") for end in ("first", "last"))
+        first, last = (event.details.get(f"{end}_window", 0) for end in ("first", "last"))
         covered = [k for k in before if k.startswith("coverage:") and before[k] is not None]
         worst = min(covered, key=before.get, default="")
         notes = {worst: f"class {shortened(worst.partition(':')[2], 30)}"}

@@ -150,8 +150,8 @@ def _kpi_chart(frame: _Frame, kpi: KPI, periods: list[Period], frozen: list[Peri
 
 
 def _evidence_chart(frame: _Frame, test: str, periods: list[Period]) -> Chart:
-    peaks = [max(getattr(p.verdict, f"{test}_evidence") for p in one.parts) for one in periods]
-    alarms = [getattr(period.verdict, f"{test}_alarm") for period in periods]
+    nearest = [_nearest_to_alarm(test, period) for period in periods]
+    peaks, alarms = [peak for peak, _ in nearest], [alarm for _, alarm in nearest]
     top = math.ceil(min(max(*peaks, max(alarms) + 0.7), max(alarms) + 3))
     bottom = math.floor(max(min(*peaks, -0.01), -2))
     powers = [p for p in range(bottom, top + 1) if top - bottom <= 5 or p % 2 == 0]
@@ -166,6 +166,17 @@ def _evidence_chart(frame: _Frame, test: str, periods: list[Period]) -> Chart:
         text = f"Odds {_odds(peak)} to 1, alarm at {_odds(alarm)}"
         chart.tip(_middle(period), f"{_heading(period)}\n{text}")
     return chart
+
+
+def _nearest_to_alarm(test: str, period: Period) -> tuple[float, float]:
+    """One window's evidence with its own alarm, which can step within a period."""
+    pairs = (
+        (v.drift_evidence, v.drift_alarm)
+        if test == "drift"
+        else (v.breach_evidence, v.breach_alarm)
+        for v in (part.verdict for part in period.parts)
+    )
+    return max(pairs, key=lambda pair: pair[0] - pair[1])
 
 
 def _by_baseline(periods: list[Period], values: list[float]) -> Iterator[Point]:

@@ -1,4 +1,5 @@
 import datetime as dt
+import io
 from decimal import Decimal
 from pathlib import Path
 
@@ -125,6 +126,26 @@ def test_no_moved_feature_points_to_the_labels_unless_rows_are_too_few_to_tell()
     few = ranking(twenty(rng, 3000), twenty(rng, 25)).sentence
     assert "can only show" in few
     assert "concept" not in few
+
+
+def test_the_same_rows_in_another_format_have_not_moved():
+    rng = np.random.default_rng(6)
+    reference = pd.DataFrame(
+        {
+            "single": rng.choice([0.1, 0.2, 0.3], 900).astype("float32"),
+            "last bit": rng.choice([0.1 + 0.2, 0.7], 900),
+            "flag": rng.random(900) < 0.4,
+            "bit": rng.random(900) < 0.4,
+            "code": rng.choice(["01", "02"], 900),
+            "note": rng.choice(["", "late"], 900),
+            "day": pd.to_datetime(rng.choice(["2025-01-01", "2025-01-02"], 900)),
+        }
+    )
+    current = pd.read_csv(io.StringIO(reference.to_csv(index=False, float_format="%.7g")))
+    current = current.assign(flag=current.flag.astype(str).str.lower(), bit=current.bit + 0)
+    found = ranking(reference, current)
+    assert list(found.skipped) == ["day"]
+    assert [shift.effect for shift in found.shifts] == [0] * 6
 
 
 def test_awkward_columns_neither_abort_nor_vanish(diagnosed, show):

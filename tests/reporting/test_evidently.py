@@ -112,10 +112,11 @@ def test_a_missing_column_is_named(evidently, story):
         report.run(pd.DataFrame({"y": ["ok"]}))
 
 
-def test_a_workspace_gets_each_window_once_and_a_dashboard(evidently, story, tmp_path):
+@pytest.mark.parametrize("daily", [True, False])
+def test_a_workspace_gets_each_window_once_and_a_dashboard(evidently, daily, tmp_path):
     from evidently.ui.workspace import Workspace
 
-    windows = story.run(3).run(1, labelled=False).recalibrate().run(1).windows
+    windows = Story(daily=daily).run(3).run(1, labelled=False).recalibrate().run(1).windows
     settings = make_settings(workspace=str(tmp_path / "new" / "workspace"))
     write_to_workspace("cards", windows[:3], settings)
     write_to_workspace("cards", windows[1:], settings)

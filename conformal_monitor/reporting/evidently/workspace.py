@@ -2,6 +2,7 @@
 
 import uuid
 from collections.abc import Sequence
+from contextlib import suppress
 from datetime import UTC, datetime, timedelta
 from typing import Any
 
@@ -29,12 +30,16 @@ def write_windows(folder: str, name: str, records: Sequence[WindowRecord]) -> No
         about = "KPIs by window against their 95% envelopes, from conformal-monitor."
         workspace.write_project(ProjectModel(id=project, name=inert(name), description=about))
         workspace.write_dashboard(project, _dashboard(records[0].verdict.table.classes))
+    previous, time = uuid.uuid5(project, str(records[0].number - 1)), datetime.min
+    with suppress(FileNotFoundError):  # the first window to be written
+        time = workspace.read_snapshot(project, previous).timestamp
     for record in records:
-        snapshot = _snapshot(record).to_snapshot_model()
+        time = _timestamp(record, time)
+        snapshot = _snapshot(record, time).to_snapshot_model()
         workspace.write_snapshot(project, uuid.uuid5(project, str(record.number)), snapshot)
 
 
-def _snapshot(record: WindowRecord) -> Any:
+def _snapshot(record: WindowRecord, time: datetime) -> Any:
     verdict = record.verdict
     metrics = [
         ConformalKPI(verdict.audit, kpi, part=part, _table_of=lambda _: verdict.table)
@@ -45,18 +50,18 @@ def _snapshot(record: WindowRecord) -> Any:
     # The rows are gone by now, and the metrics read the window's table in their place.
     return Report(metrics, include_tests=True).run(
         pd.DataFrame({"window": [record.number]}),
-        timestamp=_timestamp(record),
+        timestamp=time,
         metadata={"window": str(record.number), "version": str(record.version)},
         tags=[str(verdict.status)],
         name=f"Window {record.number}",
     )
 
 
-def _timestamp(record: WindowRecord) -> datetime:
+def _timestamp(record: WindowRecord, before: datetime) -> datetime:
     if isinstance(record.end, str):
         return datetime.fromisoformat(record.end).replace(tzinfo=None)
-    # Windows of rows have no time. The clock keeps them in order, down to the microsecond.
-    return datetime.now(UTC).replace(tzinfo=None) + timedelta(microseconds=record.number)
+    # Windows of rows have no time. The dashboard orders them by it, and shows whole seconds.
+    return max(datetime.now(UTC).replace(tzinfo=None), before + timedelta(seconds=1))
 
 
 def _dashboard(classes: Sequence[Label]) -> Any:
