@@ -42,7 +42,7 @@ def calibrate_and_audit(
     if settings.best:
         from conformal_monitor.planning.choice import choose_setting
 
-        choice = choose_setting(sample, settings, requests, share=1 / 2 if held_out else 1 / 3)
+        choice = choose_setting(sample, settings, requests, audit_given=held_out is not None)
         sample, requests = sample.take(choice.rest), choice.requests
         ids = None if ids is None else ids[choice.rest]
     if settings.leave_one_out:
