@@ -34,7 +34,8 @@ def detection_delay(
 ) -> pd.DataFrame:
     """The windows that it takes to report a ``breach`` once a class's coverage has fallen.
 
-    A planning aid, from 500 simulated runs. A sudden change often shows as ``drift`` sooner.
+    A planning aid, from 500 simulated runs in which the drift test stays silent. That is the
+    slow case: a sudden change shows as ``drift`` sooner, which also lowers the bar for a breach.
     ``false_alarm`` and ``budgets`` are as for :class:`Monitor`.
 
     Parameters
@@ -59,7 +60,7 @@ def detection_delay(
     rows = [at for at, x in enumerate(test.limits) if x.promised and x.kpi.label == label]
     if not rows:
         raise InputError(f"Class {label!r} has no promise that could be breached. Name another.")
-    ceiling, share = test._ceilings[rows[0]], test._shares[rows[0]]
+    ceiling, share = test.ceilings[rows[0]], test.shares[rows[0]]
     if coverage is None:
         coverage = [round(1 - ceiling * f, 10) for f in _MISS_FACTORS if ceiling * f < 1]
     given = coverage if isinstance(coverage, Iterable) else [coverage]

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import conformal_monitor as cm
+from conformal_monitor.core.monitor import BREACH_SHARE
 from conformal_monitor.core.ssbc import Request
 from tests.support import draw
 
@@ -54,9 +55,11 @@ def test_the_planned_delay_is_the_real_monitors(audit):
         while verdict is None or verdict.status != "breach":
             verdict = monitor.update(np.where(rng.random(60) < 0.83, 0.99, 0.01), np.ones(60, int))
         delays.append(verdict.window)
-    planned = cm.detection_delay(audit.rule, 1, cases=60, coverage=0.83).iloc[0]
+    # These rows drift at once, which hands the breach test all of false_alarm.
+    planned = cm.detection_delay(audit.rule, 1, 60, 0.83, false_alarm=0.05 / BREACH_SHARE).iloc[0]
     assert abs(np.median(delays) - planned["median"]) <= 1
     assert 0.8 <= np.mean(np.array(delays) <= planned["p90"]) < 1
+    assert cm.detection_delay(audit.rule, 1, 60, 0.83)["median"][0] > planned["median"]
 
 
 def test_a_small_loss_takes_longer_and_a_tiny_one_is_called_undetectable(audit):
