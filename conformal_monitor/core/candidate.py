@@ -16,8 +16,8 @@ from conformal_monitor.core.inputs import Ints
 from conformal_monitor.core.ssbc import GridPoint, Request
 
 _AUDIT_SHARE = 0.25
-_REPAY_OVER = 2  # references' worth of cases
-_TIGHTEST = 0.5  # of alpha
+_REPAY_OVER = 4  # references' worth of cases
+_TIGHTEST = 1 / 3  # of alpha
 _MOST_CLASSES_NAMED = 3
 
 

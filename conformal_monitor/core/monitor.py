@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Literal, Self, get_args
 
@@ -106,7 +107,7 @@ class Monitor:
         self._drift_step += 1
         self._breach_step += 1
         for key, finding in self._new_findings(counts):
-            self._findings.setdefault(key, finding)
+            self._findings.setdefault(key, replace(finding, window=window))
         notices = self._mix.update(counts.views[:-1].sum(axis=1), window)
         if counts.labelled < _WEAK_BELOW:
             notices.append(self._weak_window(counts))
@@ -210,7 +211,7 @@ class Monitor:
         findings = sorted(self._findings.values(), key=lambda f: get_args(Kind).index(f.kind))
         breaches = [finding for finding in findings if finding.kind in ("promise", "budget")]
         status = Status.BREACH if breaches else Status.DRIFT if findings else Status.OK
-        explanation = _sentences(breaches or findings)
+        explanation = _sentences(breaches or findings, self._window)
         if not counts.labelled:
             status = Status.NO_DATA
             lack = f"None of the {counts.rows:,} rows has a label" if counts.rows else "No rows"
@@ -255,8 +256,8 @@ class Monitor:
         )
 
 
-def _sentences(findings: list[Finding]) -> str:
-    reasons = [f"{f.reason[0].upper()}{f.reason[1:]}." for f in findings[:_MOST_REASONS]]
+def _sentences(findings: list[Finding], window: int) -> str:
+    reasons = [finding.sentence(window) for finding in findings[:_MOST_REASONS]]
     if len(findings) > _MOST_REASONS:
         reasons.append(f"{len(findings) - _MOST_REASONS} more have fired.")
     return " ".join(reasons)

@@ -101,7 +101,6 @@ class BreachTest:
         shares = [(1 - _BUDGETS_SHARE) / len(promised) for _ in promised]
         shares += [_BUDGETS_SHARE / len(self._budgets) for _ in self._budgets]
         self.shares = np.array(shares) / (sum(shares) or 1)
-        self._ceilings, self._shares = self.ceilings, self.shares
         self.wealth = Wealth(len(self.limits), len(TILTS))
 
     def update(self, counts: Counts, window: int, stake: float) -> None:

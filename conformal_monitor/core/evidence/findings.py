@@ -6,18 +6,26 @@ from typing import Literal, Self
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Label
 
-# In order of precedence.
-Kind = Literal["promise", "budget", "drift", "segment"]
+# The first kind that has fired gives the onset.
+Kind = Literal["promise", "drift", "budget", "segment"]
 
 
 @dataclass(frozen=True)
 class Finding:
-    """An alarm with its onset and its reason as a clause; ``label`` is a broken promise's class."""
+    """An alarm with its onset and its reason as a clause.
+
+    ``label`` is the class of a broken promise, and ``window`` the one in which the alarm came.
+    """
 
     kind: Kind
     onset: int
     reason: str
     label: Label | None = None
+    window: int = 0
+
+    def sentence(self, now: int) -> str:
+        dated = f", as of window {self.window}" if self.window < now else ""
+        return f"{self.reason[0].upper()}{self.reason[1:]}{dated}."
 
     def to_dict(self) -> Json:
         return asdict(self)

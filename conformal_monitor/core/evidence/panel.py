@@ -17,6 +17,7 @@ from conformal_monitor.core.inputs import Ints
 from conformal_monitor.core.verdict import Segment
 
 _SEGMENTS_SHARE = 0.4
+_MOST_SEGMENTS = 1_000
 # For each aspect of a row: the axis of the cells that is summed out, and the directions.
 _ASPECTS = {"scores": (2, SCORE_DIRECTIONS), "set sizes": (1, SET_SIZE_DIRECTIONS)}
 
@@ -62,10 +63,12 @@ class DriftPanel:
         present = {segment: own for segment, own in segments.items() if own.labelled}
         values = Counter(column for column, _ in present)
         for segment, own in present.items():
-            if segment not in self._tests:
-                self._tests[segment] = self._new_tests(None)
+            self._tests[segment] = self._tests.pop(segment, None) or self._new_tests(None)
             share = _SEGMENTS_SHARE / n_columns / values[segment[0]]
             self._bet(segment, own, window, stake * share, seed)
+        # After the whole, the segments stand in the order in which they were last seen.
+        for forgotten in list(self._tests)[1 : -max(_MOST_SEGMENTS, len(present))]:
+            del self._tests[forgotten], self._log_wealth[forgotten]
 
     def log_wealth(self, segment: Segment) -> float:
         return self._log_wealth.get(segment, -np.inf)
@@ -76,8 +79,8 @@ class DriftPanel:
     def findings(
         self, log_alarm: float, known: Mapping[str, Finding]
     ) -> Iterator[tuple[str, Finding]]:
-        for segment, log_wealth in self._log_wealth.items():
-            if log_wealth >= log_alarm and finding_key(segment) not in known:
+        for segment in self._tests:
+            if self.log_wealth(segment) >= log_alarm and finding_key(segment) not in known:
                 leader = max(self._tests[segment].values(), key=lambda test: test.wealth.total())
                 run, reason = leader.explain(self._classes)
                 if segment is None:

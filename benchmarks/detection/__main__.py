@@ -1,0 +1,3 @@
+from benchmarks.detection.race import main
+
+main()
