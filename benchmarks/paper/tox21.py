@@ -82,13 +82,19 @@ def held_out_scores(arguments):
 
 
 def one_split(calibration, audit):
-    """Each method's profile, and again with every threshold one rank more cautious."""
+    """Each method's profile, also one rank more cautious, and SSBC's for a window of the audit."""
     sample = Sample.of(*calibration)
+
+    def solved(method, window=None):
+        requests = make_requests(sample.classes, 0.1, 0.1, window, method)
+        return [r.solve(len(s)) for r, s in zip(requests, sample.sorted_scores, strict=True)]
+
     for method in PAPER:
-        requests = make_requests(sample.classes, 0.1, 0.1, method=method)
-        points = [r.solve(len(s)) for r, s in zip(requests, sample.sorted_scores, strict=True)]
-        raised = [replace(point, u=max(1, point.u - 1)) for point in points]
-        for ranks, chosen in (("exact", points), ("one higher", raised)):
+        points = solved(method)
+        variants = {"exact": points, "one higher": [replace(p, u=max(1, p.u - 1)) for p in points]}
+        if method == "ssbc":
+            variants["window"] = solved(method, dict(enumerate(np.bincount(audit[1]))))
+        for ranks, chosen in variants.items():
             table = sample.freeze(chosen, method).audit(*audit).table
             yield {
                 "ranks": ranks,
