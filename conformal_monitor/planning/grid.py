@@ -3,6 +3,7 @@
 import math
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import product
 from typing import Any, Self
 
 import numpy as np
@@ -14,7 +15,7 @@ from conformal_monitor.core.ssbc import Request
 from conformal_monitor.planning.leave_one_out import judging_threshold, pooled_table
 from conformal_monitor.planning.tables import membership_at, tabulate
 
-_MOST_CELLS = 20_000_000
+_MOST_CELLS = 40_000_000
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,7 @@ class Grid:
     def choices(self) -> Ints:
         """Setting x class: the position of the class's step."""
         if self.crossed:
-            return np.indices(tuple(map(len, self.steps))).reshape(len(self.steps), -1).T
+            return np.array(list(product(*(range(len(own)) for own in self.steps))))
         return np.repeat(np.arange(self.size)[:, None], len(self.steps), axis=1)
 
     def thresholds(self, sample: Sample) -> list[list[float]]:
@@ -79,17 +80,19 @@ class Grid:
 
         The rows counted are those of ``judged``, or else the sample's own by leave-one-out.
         """
-        if self.crossed:
+        # Running sums pay for a margin on each class's axis, which many short axes would blow up.
+        if self.crossed and math.prod(len(own) + 1 for own in self.steps) <= 8 * self.size:
             return self._crossed_tables(sample, judged)
-        if judged is not None:
-            rules = zip(*self.thresholds(sample), strict=True)
-            return np.array([tabulate(membership_at(judged, t), judged.codes) for t in rules])
-        return np.array(
-            [
-                pooled_table(sample, [s.u for s in steps], [s.fold_rank for s in steps])
-                for steps in zip(*self.steps, strict=True)
-            ]
-        )
+        tables = []
+        for choice in self.choices():
+            steps = [own[at] for own, at in zip(self.steps, choice, strict=True)]
+            ranks = [step.u for step in steps]
+            if judged is None:
+                tables.append(pooled_table(sample, ranks, [step.fold_rank for step in steps]))
+            else:
+                thresholds = [sample.threshold(c, u) for c, u in enumerate(ranks)]
+                tables.append(tabulate(membership_at(judged, thresholds), judged.codes))
+        return np.array(tables)
 
     def _crossed_tables(self, sample: Sample, judged: Sample | None) -> Ints:
         counted = sample if judged is None else judged

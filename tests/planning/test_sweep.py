@@ -135,6 +135,8 @@ def test_many_classes_share_their_alpha_unless_it_is_given_by_class():
     assert len(cm.sweep(proba, y, dict.fromkeys(range(10), 0.1) | {4: [0.05, 0.2]})) == 2
     with pytest.raises(cm.InputError, match="too many"):
         cm.sweep(proba, y, shared=False)
+    many = draw_classes(np.random.default_rng(3), 4000, 80)
+    assert len(cm.sweep(*many, dict.fromkeys(range(80), 0.2) | {4: [0.1, 0.3]})) == 2
 
 
 def test_a_class_too_rare_for_any_setting_is_named():
