@@ -1,6 +1,6 @@
 """When to recalibrate, and on which windows. ``candidate`` makes and gates the new rule."""
 
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Literal, Self
 
 import numpy as np
@@ -64,7 +64,7 @@ class _Memory:
             for kind, i in stored["incidents"].items()
         }
         spans = [_Span(**span) for span in stored["spans"]]
-        return cls(**stored | {"spans": spans, "incidents": incidents})
+        return replace(cls(**stored), spans=spans, incidents=incidents)
 
 
 class Recalibrator:

@@ -43,3 +43,10 @@ def test_notices_on_an_unchanged_stream_stay_within_their_own_bound(rng):
         audit = cm.calibrate(*draw(rng, 400)).audit(*draw(rng, 400))
         noticed += bool(notices(cm.Monitor(audit, 0.25, run), rng, 20))
     assert noticed <= 8
+
+
+def test_an_unexplained_change_long_after_an_explained_one_is_still_noticed_soon(audit, rng):
+    monitor = cm.Monitor(audit)
+    assert len(notices(monitor, rng, 70, share=0.55)) == 1
+    (notice,) = notices(monitor, rng, 6, share=0.55, negative=(6, 12), positive=(9, 9))
+    assert "since window 71, and no change of class mix" in notice

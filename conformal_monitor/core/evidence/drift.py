@@ -12,7 +12,7 @@ from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Floats, Ints, Label
 
 _STEPS = np.linspace(0, 1, 5)  # sizes of change, from the largest to the smallest, on a log scale
-_LARGEST_PER_ROW = 1.5  # in standard deviations
+_LARGEST_PER_ROW = 1.0  # in standard deviations
 _LARGEST_PER_WINDOW = 4.0  # enough to fire in one window
 _SMALLEST_PER_POOL = 5.5  # a smaller change is absorbed by the pool before it can be shown
 _WIDEST_RANGE = 12

@@ -37,7 +37,8 @@ class UnlabelledWatch:
             pool = None if audit.selected else audit.counts.views.sum(axis=0, keepdims=True)
         self._test = DriftTest(bets, pool)
         self._recent = np.empty((0, 1 + self._by_class.shape[1]), dtype=np.int64)  # window, views
-        self.window = self._step = self._looks = self._next_look = 0
+        self._since = np.zeros(self._by_class.shape[1], dtype=np.int64)  # views since the onset
+        self.window = self._step = self._onset = self._looks = self._next_look = 0
         self._finished = False
 
     def update(
@@ -49,12 +50,10 @@ class UnlabelledWatch:
         self.window = window
         if self._finished or not views.any():
             return None
-        if self._looks:
-            self._recent[0, 1:] += views
-        elif not self._changed(views, window, level, rng):
-            return None
-        onset, since = int(self._recent[0, 0]), self._recent[0, 1:]
-        if since.sum() < self._next_look:
+        self._since += views
+        self._seek_change(views, window, level, rng)
+        onset, since = self._onset, self._since
+        if not onset or since.sum() < self._next_look:
             return None
         self._looks += 1
         self._next_look = 2 * int(since.sum())
@@ -73,33 +72,36 @@ class UnlabelledWatch:
         return {
             "test": self._test.state(),
             "recent": encode(self._recent),
-            "progress": [self.window, self._step, self._looks, self._next_look, self._finished],
+            "since": encode(self._since),
+            "progress": [self.window, self._step, self._onset, self._looks, self._next_look],
+            "finished": self._finished,
         }
 
     def restore(self, state: Json) -> None:
         self._test.restore(state["test"])
         self._recent = decode(state["recent"]).reshape(-1, self._recent.shape[1])
-        self.window, self._step, self._looks, self._next_look, self._finished = state["progress"]
+        self._since, self._finished = decode(state["since"]), state["finished"]
+        self.window, self._step, self._onset, self._looks, self._next_look = state["progress"]
 
-    def _changed(self, views: Ints, window: int, level: float, rng: np.random.Generator) -> bool:
+    def _seek_change(
+        self, views: Ints, window: int, level: float, rng: np.random.Generator
+    ) -> None:
         self._test.update(views[None], window, stake(self._step), rng)
         self._step += 1
         self._recent = np.vstack([self._recent, [window, *views]])[-_WINDOWS_KEPT:]
         if self._test.wealth.total() < -math.log(level):
-            return False
-        onset = self._test.wealth.run().onset
-        self._recent = self._recent[self._recent[:, 0] >= onset].sum(axis=0, keepdims=True)
-        self._recent[0, 0] = onset
-        return True
+            return
+        self._onset, self._next_look = self._test.wealth.run().onset, 0
+        self._since = self._recent[self._recent[:, 0] >= self._onset, 1:].sum(axis=0)
+        # A new test watches for the next change, which all the rows before it would hide.
+        self._test, self._recent = DriftTest(self._test.bets), self._recent[:0]
 
     def _describe(self, mix: Floats) -> str:
         before = self._by_class.sum(axis=1) / self._by_class.sum()
         classes: Sequence[Label] = self._classes
         moved = 1 if len(classes) == 2 else int(np.abs(mix - before).argmax())
-        return (
-            f"class {classes[moved]} is now about {mix[moved] * 100:.2g}% of cases, "
-            f"against {before[moved] * 100:.2g}% before"
-        ).replace("1e+02", "100")
+        now, then = (f"{x:.0%}" if x >= 0.1 else f"{x:.1%}" for x in (mix[moved], before[moved]))
+        return f"class {classes[moved]} is now about {now} of cases, against {then} before"
 
 
 def fit_class_mix(views: Ints, by_class: Ints) -> tuple[Floats, float]:
@@ -107,9 +109,8 @@ def fit_class_mix(views: Ints, by_class: Ints) -> tuple[Floats, float]:
     from scipy.optimize import nnls
 
     rows, class_rows = views.sum(), np.maximum(by_class.sum(axis=1), 1)
-    groups = _group_thin_views(
-        (views + by_class.sum(axis=0)) * min(rows, by_class.sum()) / (rows + by_class.sum())
-    )
+    both = views + by_class.sum(axis=0)
+    groups = _group_thin_views(both / both.sum() * min(rows, by_class.sum()))
     seen, laws = views @ groups / rows, by_class @ groups / class_rows[:, None]
     # Half a row keeps a view that a class never showed from counting as impossible for it.
     noisy = laws + 0.5 / class_rows[:, None]
