@@ -12,7 +12,7 @@ from conformal_monitor.settings.log import LogSettings
 from conformal_monitor.settings.windows import WindowSettings
 
 _Output = Annotated[Path, typer.Option("--output", "-o", help="The HTML file to write.")]
-_Since = Annotated[
+_FromWindow = Annotated[
     int | None,
     typer.Option(
         min=1, metavar="WINDOW", help="The first window to use. Default: the onset, or the last 20."
@@ -34,12 +34,14 @@ def report(name: Name, output: _Output = Path("report.html")) -> None:
 
 
 @with_options(LogSettings, WindowSettings, "diagnosis_rows")
-def diagnose(name: Name, options: Options, since: _Since = None, as_json: AsJson = False) -> None:
+def diagnose(
+    name: Name, options: Options, from_window: _FromWindow = None, as_json: AsJson = False
+) -> None:
     """Rank the features by how far they moved, and log Evidently's report to MLflow."""
     with progress("Comparing features"):
         from conformal_monitor.jobs.diagnosis_on_demand import run_diagnosis
 
-        done = run_diagnosis(name, options.settings(name), since=since)
+        done = run_diagnosis(name, options.settings(name), since=from_window)
     found = done.diagnosis
     if as_json:
         span = {"first_window": done.first_window, "last_window": done.last_window}

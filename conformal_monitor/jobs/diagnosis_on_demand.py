@@ -33,7 +33,7 @@ def run_diagnosis(
         if not 1 <= first <= last:
             raise InputError(
                 f"Model {name!r} has {last} audited windows, so there are no rows from window "
-                f"{max(first, 1)} on. Run `audit` first{', or lower --since' if last else ''}."
+                f"{max(first, 1)} on. Run `audit` first{', or lower --from-window' if last else ''}."
             )
         # Rows are compared with the reference of the version that served the first of them.
         then = [b for b in session.state.baselines if b.first_window <= first]
