@@ -1,12 +1,14 @@
 """Labelled rows in memory."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from conformal_monitor.core.inputs import Label
+from conformal_monitor.core.inputs import Ints, Label
 
 
 @dataclass(frozen=True, eq=False)
@@ -27,3 +29,7 @@ class Rows:
 
     def __len__(self) -> int:
         return len(self.labels)
+
+
+def labels_of(codes: Ints, classes: Sequence[Label]) -> NDArray[Any]:
+    return np.array(classes, dtype=object if isinstance(classes[0], str) else None)[codes]

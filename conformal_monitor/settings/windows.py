@@ -1,7 +1,7 @@
 """Options that cut a log into windows."""
 
 import re
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 from typing import Any, NamedTuple, Self
 
 from pydantic import field_validator, model_validator
@@ -66,6 +66,18 @@ class WindowSettings(Section):
     segments: list[str] = option(
         [], "Columns whose values are also audited one by one.", example=["region"]
     )
+
+    @property
+    def delay_time(self) -> timedelta:
+        """``label_delay`` if it is a time, else zero."""
+        length = Length.parse(self.label_delay or "0s")
+        return timedelta(seconds=0 if length.unit == "rows" else min(length.seconds, 4e9))
+
+    @property
+    def delay_rows(self) -> int:
+        """``label_delay`` if it is a number of rows, else zero."""
+        length = Length.parse(self.label_delay or "0s")
+        return length.amount if length.unit == "rows" else 0
 
     @field_validator("every")
     @classmethod

@@ -1,0 +1,1 @@
+"""Cutting a log into windows, by rows or by time."""

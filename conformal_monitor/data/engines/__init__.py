@@ -1,0 +1,1 @@
+"""DuckDB, SQL databases and Spark, each running the same statements."""

@@ -1,0 +1,88 @@
+"""Labels as they are written, matched to classes."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Iterable, Mapping, Sequence
+
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.inputs import UNLABELLED, Label, listing, resolve_classes
+
+MISSING = ("", "-", "?", "#n/a", "<na>", "\\n", "n/a", "na", "nan", "nat", "none", "null")
+_TRUTH = {"false": 0, "true": 1}
+
+
+def tidy(value: object) -> str:
+    text = unicodedata.normalize("NFKC", str(value))
+    return " ".join(text.replace("\ufeff", "").replace("\u200b", "").split())
+
+
+def fold(value: object) -> str | float:
+    """What different spellings of one label have in common."""
+    text = tidy(value).casefold().replace("\u2212", "-")
+    if re.fullmatch(r"[+-]?\d+([.,]0*)?", text):
+        return int(re.split("[.,]", text)[0])
+    if re.fullmatch(r"[+-]?\d*[.,]?\d+(e[+-]?\d{1,2})?", text):
+        return float(text.replace(",", "."))
+    return _TRUTH.get(text, text)
+
+
+class LabelReader:
+    """Finds a label's class: by its exact text, else whatever its case, spacing and notation."""
+
+    def __init__(self, classes: Sequence[Label]) -> None:
+        self.classes = tuple(classes)
+        self._exact = {tidy(label): code for code, label in enumerate(classes)}
+        self._folded: dict[str | float, int | None] = {}
+        for code, label in enumerate(classes):
+            self._folded[fold(label)] = None if fold(label) in self._folded else code
+
+    def find(self, value: object) -> int | None:
+        """The class's position, ``UNLABELLED`` for a missing label, or None for an unknown one."""
+        if value is None or (isinstance(value, float) and math.isnan(value)):
+            return UNLABELLED
+        code = self._exact.get(tidy(value), self._folded.get(fold(value)))
+        return UNLABELLED if code is None and fold(value) in MISSING else code
+
+    def codes(self, values: Iterable[object]) -> list[int]:
+        found = [(value, self.find(value)) for value in values]
+        unknown = [str(value)[:60] for value, code in found if code is None]
+        if unknown:
+            raise InputError(
+                f"Unknown label {listing(unknown)}: the classes are {listing(self.classes)}. "
+                "Correct the labels (leave a missing one blank), or calibrate with every class."
+            )
+        return [code for _, code in found if code is not None]
+
+
+def infer_classes(
+    spellings: Mapping[str, int], is_text: bool, named: Sequence[str] = ()
+) -> tuple[Label, ...]:
+    """The sorted classes, from each spelling's number of rows.
+
+    ``named`` are classes that probability columns name. They count if they cover every label.
+    """
+    by_use = sorted(spellings, key=lambda text: (-spellings[text], text))
+    known = LabelReader(named)
+    if len(named) > 1 and all(known.find(text) is not None for text in by_use):
+        names = list(named)
+    else:
+        distinct: dict[str | float, str] = {}
+        for text in by_use:
+            distinct.setdefault(fold(text), tidy(text))
+        names = [text for key, text in distinct.items() if key not in MISSING]
+        # Beside other words, "none" is a class, as in none, mild, severe.
+        if "none" in distinct and all(isinstance(fold(text), str) for text in names):
+            names.append(distinct["none"])
+    typed = list[Label](names) if is_text else _typed(names)
+    return resolve_classes(None, sorted(typed))
+
+
+def _typed(names: Sequence[str]) -> list[Label]:
+    values = [fold(name) for name in names]
+    if any(isinstance(v, str) for v in values) or any(re.match(r"0\d", name) for name in names):
+        return list(names)
+    if all(name.casefold() in _TRUTH for name in names):
+        return [bool(value) for value in values]
+    whole = all(float(value).is_integer() for value in values)
+    return [int(value) if whole else float(value) for value in values]

@@ -1,0 +1,270 @@
+"""A prediction log: its windows, their counts and samples of their rows."""
+
+from collections.abc import Callable, Collection, Iterator, Sequence
+from contextlib import ExitStack
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+
+from conformal_monitor.core.errors import InputError, warn
+from conformal_monitor.core.formats import Json
+from conformal_monitor.core.inputs import Label
+from conformal_monitor.core.rule import Rule
+from conformal_monitor.data.cases import Cases
+from conformal_monitor.data.columns import Field, Fields, find_column, find_scores
+from conformal_monitor.data.counting import WindowCounter
+from conformal_monitor.data.cutting.by_rows import RowCutter
+from conformal_monitor.data.cutting.by_time import TimeCutter
+from conformal_monitor.data.cutting.cutter import Cutter
+from conformal_monitor.data.cutting.definition import define_windows
+from conformal_monitor.data.inputs import Features, Scorer, values_of
+from conformal_monitor.data.rows import Rows, labels_of
+from conformal_monitor.data.sampling import fetch_rows
+from conformal_monitor.data.sources.local import LocalSource
+from conformal_monitor.data.sources.opening import Sources
+from conformal_monitor.data.sources.source import Order, Relation
+from conformal_monitor.data.times import DAY, instant, iso
+from conformal_monitor.data.windows import Window, WindowCounts
+from conformal_monitor.settings.combined import Settings
+
+__all__ = ["Log", "WindowCounts", "open_log"]
+
+_WINDOWS_A_STATEMENT = 1_000
+
+
+def open_log(
+    settings: Settings,
+    classes: Sequence[Label],
+    source: Any = None,
+    scorer: Callable[[], Scorer] | None = None,
+    exclude_ids: Callable[[], Collection[str]] | None = None,
+    position: Json | None = None,
+) -> "Log":
+    """The log in ``source``, or else in ``settings.data``, from ``position`` on.
+
+    ``scorer`` is called only if the log has no probabilities, ``exclude_ids`` only if it has ids.
+    """
+    with ExitStack() as stack:
+        log = Log(settings, tuple(classes), source, position or {}, stack)
+        log.connect(scorer, exclude_ids or tuple)
+        log.resources = stack.pop_all()
+    return log
+
+
+class Log:
+    """The rows as they were when the log was opened. A context manager."""
+
+    def __init__(
+        self,
+        settings: Settings,
+        classes: tuple[Label, ...],
+        source: Any,
+        position: Json,
+        stack: ExitStack,
+    ) -> None:
+        self._settings, self._classes, self._position = settings, classes, position
+        self._definition = define_windows(settings, position)
+        order: Order = "time" if settings.every or settings.time else "arrival"
+        self._sources = Sources(settings, source, stack, order, position.get("source", {}), True)
+        self._is_empty = not self._sources.log.names
+        self._told = 0
+        self.resources = stack
+
+    def connect(
+        self, scorer: Callable[[], Scorer] | None, exclude_ids: Callable[[], Collection[str]]
+    ) -> None:
+        """Find the columns, and decide where the rows are counted."""
+        settings, sources = self._settings, self._sources
+        if self._is_empty:
+            sources.reading.notice(f"{sources.log.origin} has no rows yet.")
+            return
+        names, origin = sources.log.names, sources.log.origin
+        cases = self._cases = Cases(settings, sources, needs_time=bool(settings.every))
+        cases.use_classes(self._classes)
+        cases.excluded, cases.by_time = exclude_ids, "t" in cases.fields
+        scores = find_scores(settings, names, self._classes, origin)
+        fields = cases.fields | (scores.fields if scores else {})
+        for alias, name in (("rid", "rule_id"), ("stated", "prediction_set")):
+            if (found := find_column(name, names, origin)) and (scores or alias == "rid"):
+                fields[alias] = Field(found, "text", optional=True)
+        segments = {f"s{at}": name for at, name in enumerate(dict.fromkeys(settings.segments))}
+        fields |= {
+            alias: cases.field(name, "text", "--segments") for alias, name in segments.items()
+        }
+        model = None
+        if scores is None:
+            if scorer is None:
+                raise InputError(
+                    f"{origin} has no probabilities. Name their column with --probability."
+                )
+            loaded = scorer()
+            model = loaded, Features.find(cases, loaded.columns, fields)
+            fields |= model[1].fields()
+        sources.bring_together(fields)
+        if isinstance(sources.log, LocalSource):
+            sources.log.scanner.whole_micros = bool(settings.rows)
+        self._fields: Fields = fields
+        self._counter = WindowCounter(cases, scores, segments, model)
+        kind = RowCutter if settings.rows else TimeCutter
+        self._cutter: Cutter = kind(settings, cases, fields, self._position)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        self.resources.close()
+
+    def closed_windows(self) -> list[Window]:
+        """The windows after the position whose labels are due."""
+        numbers = () if self._is_empty else range(self._cutter.done, self._cutter.last_closed())
+        self._tell()
+        return [self.window(number + 1) for number in numbers]
+
+    def ended_windows(self) -> list[Window]:
+        """The windows that have all their rows, but whose labels are not due yet."""
+        if self._is_empty:
+            return []
+        numbers = range(self._cutter.last_closed(), self._cutter.last_ended())
+        return [self.window(number + 1) for number in numbers]
+
+    def window(self, number: int) -> Window:
+        return self._cutter.window(number)
+
+    def count(
+        self, windows: Sequence[Window], default: Rule, rules: Callable[[str], Rule | None]
+    ) -> list[WindowCounts]:
+        """A row that logs the id of a rule that ``rules`` knows goes to it, any other to ``default``."""
+        coded, counted = len(self._classes) > 2 or default.own_scores, []
+        for some in _batched(windows):
+            relation = self._cutter.select(some[0].number, some[-1].number, self._fields, coded)
+            counted += self._counter.count(relation, some, default, rules)
+        self._tell()
+        return counted
+
+    def rows(
+        self,
+        first: int,
+        last: int,
+        limit: int | None = None,
+        seed: int = 0,
+        features: bool = False,
+        rule_id: str | None = None,
+    ) -> Rows:
+        """The labelled rows of windows ``first`` to ``last``, or a sample of ``limit`` of them.
+
+        With a ``rule_id``, rows that log another are left out.
+        """
+        if self._is_empty:
+            raise InputError(f"{self._sources.log.origin} is empty. Name the log with --data.")
+        cases, counter, engine = self._cases, self._counter, self._sources.log.engine
+        fields = dict(self._fields)
+        shown = counter.model[1] if counter.model else None
+        if features and shown is None:
+            shown = Features.find(cases, None, fields)
+            fields |= shown.fields(optional=True)
+        first = max(first, self._cutter.first_readable())
+        relation = self._cutter.select(first, max(last, first - 1), fields, coded=True)
+        tests = ["code IS NOT NULL", *["dropped = 0"] * ("dropped" in relation.columns)]
+        if rule_id and "rid" in fields:
+            tests.append(f"(rid IS NULL OR LOWER(TRIM(rid)) = {engine.text(rule_id)})")
+        sql = f"SELECT * FROM ({relation.sql}) r WHERE {' AND '.join(tests)}"
+        limit = min(filter(None, [limit, engine.most_rows]), default=None)
+        total = (
+            int(engine.fetch(f"SELECT COUNT(*) AS n FROM ({sql}) r")["n"].iloc[0]) if limit else 0
+        )
+        rows = fetch_rows(
+            engine, replace(relation, sql=sql), cases.order(relation), total, limit, seed
+        )
+        inputs = shown.of(rows) if shown else pd.DataFrame()
+        proba: Any = np.empty((0, len(self._classes)))
+        if counter.scores:
+            proba = values_of(rows, counter.scores)
+        elif counter.model and len(rows):
+            proba = counter.model[0](inputs)
+        return Rows(
+            self._classes,
+            proba,
+            labels_of(cases.codes(rows), self._classes),
+            inputs if features else None,
+            rows["uid"].to_numpy(dtype=object, na_value=None) if "uid" in rows else None,
+            origin=self._sources.log.origin,
+        )
+
+    def position_after(self, window: Window) -> Json:
+        cursor = self._cutter.after(window.number)
+        return cursor | {
+            "window": window.number,
+            "definition": self._definition,
+            "source": self._sources.log.bookmark(self._fields, cursor["key"]),
+            "stamps": self._stamps,
+        }
+
+    def changed(self, audited: Sequence[tuple[Window, str]], full: bool) -> list[Window]:
+        """The windows whose rows no longer have their digest. Unless ``full``, metadata may tell."""
+        if self._is_empty or (not full and self._is_untouched()):
+            return []
+        digests = {window: digest for window, digest in audited}
+        readable = [w for w in digests if w.number >= self._cutter.first_readable()]
+        changed = []
+        for some in _batched(sorted(readable, key=lambda window: window.number)):
+            relation = self._cutter.select(some[0].number, some[-1].number, self._fields, False)
+            now = self._counter.digests(relation, some)
+            changed += [w for w, digest in zip(some, now, strict=True) if digest != digests[w]]
+        return changed
+
+    def newest(self) -> tuple[int | None, str | None, str | None]:
+        """The number of rows so far, the newest row's time, and the newest labelled row's."""
+        if self._is_empty:
+            return 0, None, None
+        times = (
+            [self._newest(labelled) for labelled in (False, True)]
+            if "t" in self._fields
+            else [None, None]
+        )
+        return self._cutter.rows_seen(), times[0], times[1]
+
+    def _newest(self, labelled: bool) -> str | None:
+        engine, key = self._sources.log.engine, self._position.get("key")
+        if not labelled and self._cutter.times:
+            return iso(self._cutter.times.newest)
+        horizon = instant("now", self._cutter.zone) + DAY
+        for since in dict.fromkeys([key, key and key - 7 * DAY, None]):
+
+            def span(rows: Relation, since: int | None = since) -> str:
+                later = "" if since is None else f" AND t >= {rows.clock.at(since)}"
+                return f"t < {rows.clock.at(horizon)}{later}"
+
+            rows = self._cases.select(self._fields, since, span, coded=labelled)
+            sql = f"SELECT MAX(t) AS t FROM ({rows.sql}) r" + " WHERE code IS NOT NULL" * labelled
+            if pd.notna(newest := engine.fetch(sql)["t"].iloc[0]):
+                return iso(rows.clock.read(newest))
+        return None
+
+    @cached_property
+    def _stamps(self) -> list[str | None]:
+        labels = self._sources.labels
+        return [self._sources.log.stamp(), labels.stamp() if labels else ""]
+
+    def _is_untouched(self) -> bool:
+        (log, labels), before = self._stamps, self._position.get("stamps")
+        if not before or labels is None or labels != before[1]:
+            return False
+        same = log is not None and log == before[0]
+        return same or self._sources.log.is_untouched_before(self._fields, self._position["key"])
+
+    def _tell(self) -> None:
+        notices = self._sources.reading.notices
+        for notice in notices[self._told :]:
+            warn(notice)
+        self._told = len(notices)
+
+
+def _batched(windows: Sequence[Window]) -> Iterator[Sequence[Window]]:
+    for at in range(0, len(windows), _WINDOWS_A_STATEMENT):
+        yield windows[at : at + _WINDOWS_A_STATEMENT]

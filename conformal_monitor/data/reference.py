@@ -1,0 +1,153 @@
+"""Reading all labelled rows, for registering, planning and backtests."""
+
+from collections.abc import Iterable, Sequence
+from contextlib import ExitStack
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.inputs import (
+    UNLABELLED,
+    Floats,
+    Ints,
+    Label,
+    refuse_reversed,
+    resolve_classes,
+    tie_tolerance,
+)
+from conformal_monitor.data.cases import Cases, everything
+from conformal_monitor.data.columns import Scores, find_scores, named_classes
+from conformal_monitor.data.inputs import Features, are_valid, invalid_row, values_of
+from conformal_monitor.data.labels import MISSING, fold, infer_classes, tidy
+from conformal_monitor.data.limits import MOST_REFERENCE_ROWS
+from conformal_monitor.data.notices import about_ids
+from conformal_monitor.data.rows import Rows, labels_of
+from conformal_monitor.data.sampling import fetch_rows
+from conformal_monitor.data.sources.opening import Sources
+from conformal_monitor.data.sources.source import Order, Relation
+from conformal_monitor.settings.log import LogSettings
+
+
+def read_reference(
+    settings: LogSettings,
+    source: Any = None,
+    classes: Iterable[Any] | None = None,
+    features: bool | Sequence[str] = False,
+) -> Rows:
+    """The labelled rows of ``source``, or else of ``settings.data``, in the log's order."""
+    with ExitStack() as stack:
+        order: Order = "time" if settings.time else "arrival"
+        sources = Sources(settings, source, stack, order, {}, growing=False)
+        if not sources.log.names:
+            raise InputError(f"{sources.log.origin} is empty. Give data with labelled rows.")
+        cases = Cases(settings, sources, needs_time=False)
+        cases.by_time = order == "time"
+        notices = sources.reading.notices
+        found = (
+            _find_classes(settings, cases) if classes is None else resolve_classes(None, classes)
+        )
+        cases.use_classes(found)
+        scores = find_scores(settings, sources.log.names, found, sources.log.origin)
+        fields = cases.fields | (scores.fields if scores else {})
+        inputs = None
+        if features is not False:
+            inputs = Features.find(cases, None if features is True else features, fields)
+            fields |= inputs.fields()
+        sources.bring_together(fields)
+        relation = cases.select(fields, None, everything, coded=False)
+        rows = _fetch(cases, relation, notices)
+        rows, codes = _labelled(cases, rows, notices)
+        proba = None
+        if scores:
+            proba = values_of(rows, scores)
+            if not (valid := are_valid(proba, scores.kind == "probability")).all():
+                raise invalid_row(
+                    rows.astype(object).iloc[valid.argmin()], scores, sources.log, relation.clock
+                )
+            proba = _oriented(proba, codes, found, scores, settings, notices)
+        return Rows(
+            found,
+            proba,
+            labels_of(codes, found),
+            inputs.of(rows) if inputs else None,
+            rows["uid"].to_numpy(dtype=object, na_value=None) if "uid" in rows else None,
+            tuple(notices),
+            sources.log.origin,
+        )
+
+
+def _find_classes(settings: LogSettings, cases: Cases) -> tuple[Label, ...]:
+    sources = cases.sources
+    sources.bring_together(cases.fields)
+    spellings = cases.spellings(cases.fields, None, everything)
+    if all(fold(text) in MISSING for text in spellings):
+        raise _no_labels(cases)
+    holders = [(sources.log, cases.fields), (sources.labels, cases.label_fields)]
+    is_text = any(s and "y" in own and s.holds_text(own["y"].name) for s, own in holders)
+    classes = infer_classes(spellings, is_text, named_classes(settings, sources.log.names))
+    known = {fold(label): label for label in classes if isinstance(label, str)}
+    merged = sorted(t for t in map(tidy, spellings) if fold(t) in known and t not in classes)
+    if merged:
+        sources.reading.notice(f"The label {merged[0]!r} was read as {known[fold(merged[0])]!r}.")
+    return classes
+
+
+def _fetch(cases: Cases, relation: Relation, notices: list[str]) -> pd.DataFrame:
+    log = cases.sources.log
+    total = int(log.engine.fetch(f"SELECT COUNT(*) AS n FROM ({relation.sql}) r")["n"].iloc[0])
+    most = log.engine.most_rows
+    if most is None and total > MOST_REFERENCE_ROWS:
+        raise InputError(
+            f"{log.origin} has {total:,} rows, and the limit for rows held in memory is "
+            f"{MOST_REFERENCE_ROWS:,}. Give a part of it: calibration gains nothing from more."
+        )
+    if most is not None and total > most:
+        notices.append(f"A sample of {most:,} of the {total:,} rows was used.")
+    return fetch_rows(log.engine, relation, cases.order(relation), total, most, seed=0)
+
+
+def _labelled(cases: Cases, rows: pd.DataFrame, notices: list[str]) -> tuple[pd.DataFrame, Ints]:
+    if "dropped" in rows:
+        repeats, rows = int((rows["dropped"] > 0).sum()), rows[rows["dropped"] == 0]
+        notices.extend(about_ids(repeats, 0, int(rows["clash"].sum())))
+    codes = cases.codes(rows)
+    labelled = codes != UNLABELLED
+    if not labelled.any():
+        raise _no_labels(cases)
+    if not labelled.all():
+        notices.append(
+            f"{int((~labelled).sum()):,} of {len(rows):,} rows have no label and were left out."
+        )
+    return rows[labelled], codes[labelled]
+
+
+def _no_labels(cases: Cases) -> InputError:
+    sources = cases.sources
+    doubts = ["--label"] + ["--where"] * ("w0" in cases.fields)
+    doubts += [f"that its ids are those of {sources.labels.origin}"] if sources.labels else []
+    return InputError(f"{sources.log.origin} has no labelled rows. Check {' and '.join(doubts)}.")
+
+
+def _oriented(
+    proba: Floats,
+    codes: Ints,
+    classes: Sequence[Label],
+    scores: Scores,
+    settings: LogSettings,
+    notices: list[str],
+) -> NDArray[Any]:
+    """Says which column is whose where that was our choice, and refuses a clearly wrong one."""
+    if settings.probability and settings.positive is None and not named_classes(settings, ()):
+        pairs = [f"{n!r} of class {c!r}" for n, c in zip(scores.columns, classes, strict=True) if n]
+        flag = "--positive" if len(pairs) == 1 else "--probability CLASS=COLUMN"
+        said = ", ".join(pairs[:12]).replace(" of class", " is the probability of class", 1)
+        notices.append(f"Column {said}. If not, use {flag}.")
+    if len(classes) > 2 or scores.kind == "score":
+        return proba
+    refuse_reversed(proba[:, 1], codes, classes)
+    # The complement of a float32 no longer looks like one, and its ties need that tolerance.
+    was_single = tie_tolerance(proba[:, 0]) > tie_tolerance(proba[:, 1])
+    return proba.astype(np.float32) if was_single and not scores.columns[1] else proba

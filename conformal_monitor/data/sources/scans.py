@@ -1,0 +1,140 @@
+"""Scanning a set of files with DuckDB: tidy Parquet as it is, anything else from a tidy copy."""
+
+import glob
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.parquet as pq
+
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.data.cells import is_text
+from conformal_monitor.data.columns import Field, Fields, find_column
+from conformal_monitor.data.engines.local import LocalEngine
+from conformal_monitor.data.files import File, short_hash
+from conformal_monitor.data.formats.detect import open_table
+from conformal_monitor.data.formats.table import Reading, Table
+from conformal_monitor.data.formats.typed import ArrowTable, ParquetTable
+from conformal_monitor.data.sources.clock import Clock
+from conformal_monitor.data.sources.staging import Staged, stage, typed_features
+from conformal_monitor.data.times import TimeReader
+
+
+class Scan(NamedTuple):
+    """``table`` is what to select ``expressions`` from; its files are in the order given."""
+
+    table: str
+    expressions: dict[str, str]
+    clock: Clock
+
+
+class Scanner:
+    def __init__(self, engine: LocalEngine, reading: Reading, times: TimeReader) -> None:
+        self._engine, self._reading, self.times = engine, reading, times
+        self.tables: dict[str, Table] = {}
+        self.text_names: set[str] = set()
+        self.whole_micros = False  # whether times must not be finer than microseconds
+        self._staged: dict[tuple[str, str], Staged] = {}
+        self._scans: dict[str, Scan] = {}
+
+    def table(self, file: File) -> Table:
+        if file.path not in self.tables:
+            self.tables[file.path] = open_table(file, self._reading)
+        return self.tables[file.path]
+
+    def rows(self, file: File, fields: Fields) -> int:
+        table = self.table(file)
+        if isinstance(table, ParquetTable):
+            return int(table.metadata.num_rows)
+        return self._stage(file, fields).rows
+
+    def fingerprint(self, file: File, fields: Fields, rows: int) -> str:
+        """A hash of the first rows, without their labels, which may be filled in later."""
+        telling = {a: f for a, f in fields.items() if f.kind in ("probability", "score", "feature")}
+        table = self.table(file)
+        if isinstance(table, ParquetTable):
+            names = [find_column(f.name, table.names, table.origin) for f in telling.values()]
+            columns = next(table.batches([name for name in names if name]), [])
+        else:
+            copy = pq.ParquetFile(self._stage(file, fields).path)
+            batch = next(copy.iter_batches(max(rows, 1), columns=list(telling)), None)
+            columns = batch.columns if batch else []
+        return short_hash([column[:rows].to_pylist() for column in columns])
+
+    def scan(self, files: Sequence[File], fields: Fields) -> Scan:
+        key = repr(([file.path for file in files], fields))
+        if key not in self._scans:
+            self._scans[key] = self._in_place(files, fields) or self._from_copies(files, fields)
+        return self._scans[key]
+
+    def _in_place(self, files: Sequence[File], fields: Fields) -> Scan | None:
+        tables = [table for f in files if isinstance(table := self.table(f), ParquetTable)]
+        if not files or len(tables) < len(files) or not all(file.is_local for file in files):
+            return None
+        first = tables[0]
+        # DuckDB tells columns apart without regard to case, and has two of its own.
+        lowered = [name.lower() for name in [*first.names, "file_index", "file_row_number"]]
+        if len(set(lowered)) < len(lowered) or any(t.schema != first.schema for t in tables):
+            return None
+        expressions, clock = {}, Clock()
+        for alias, field in fields.items():
+            name = find_column(field.name, first.names, first.origin)
+            kind = first.schema.field(name).type if name else None
+            if name is None or not (form := self._form(field, kind)):
+                return None
+            expressions[alias] = form.format(f"src.{self._engine.quote(name)}")
+            if is_text(kind):
+                self.text_names.add(field.name)
+            if field.kind == "time":
+                zoned = getattr(kind, "tz", None)
+                clock = Clock.of_timestamps(self._engine, None if zoned else self.times.zone)
+        return Scan(self._read([file.path for file in files], ""), expressions, clock)
+
+    def _form(self, field: Field, kind: pa.DataType) -> str | None:
+        """How DuckDB reads a column of this type; None if it needs tidying first."""
+        if field.kind in ("probability", "score"):
+            return "CAST({} AS DOUBLE)" if kind in (pa.float32(), pa.float64()) else None
+        if field.kind == "time":
+            fits = pa.types.is_timestamp(kind) and not (self.whole_micros and kind.unit == "ns")
+            return "{}" if fits or pa.types.is_date(kind) else None
+        if field.kind == "id":
+            fits = pa.types.is_integer(kind) or is_text(kind)
+            return "NULLIF(TRIM(CAST({} AS VARCHAR)), '')" if fits else None
+        return "CAST({} AS VARCHAR)" if field.kind == "text" or kind == pa.null() else "{}"
+
+    def _from_copies(self, files: Sequence[File], fields: Fields) -> Scan:
+        copies = [self._stage(file, fields) for file in files]
+        if not copies:
+            nothing = ArrowTable(pa.table({}), "")
+            copies = [stage(nothing, {}, fields, self.times, self._engine.new_path())]
+        has_features = any(field.kind == "feature" for field in fields.values())
+        table = self._read(
+            [str(copy.path) for copy in copies], ", union_by_name=true" * has_features
+        )
+        texts = set[str]().union(*(copy.text_aliases for copy in copies))
+        self.text_names.update(fields[alias].name for alias in texts)
+        expressions = {alias: alias for alias in fields}
+        if has_features and not all(self.table(file).typed for file in files):
+            untyped = {
+                a: f.name for a, f in fields.items() if f.kind == "feature" and a not in texts
+            }
+            expressions |= typed_features(self._engine, table, untyped)
+        if "t" in fields and self.times.order == "month-first":
+            expressions["t"] = "t_month_first"
+        elif "t" in fields and self.times.order is None and self.times.ambiguous:
+            raise InputError(
+                f"The dates in column {fields['t'].name!r}, such as {self.times.ambiguous!r}, could "
+                "have the day or the month first. Say which: --time-format day-first or month-first."
+            )
+        return Scan(table, expressions, Clock())
+
+    def _stage(self, file: File, fields: Fields) -> Staged:
+        key = (file.path, repr(fields))
+        if key not in self._staged:
+            path = self._engine.new_path()
+            self._staged[key] = stage(self.table(file), file.partitions, fields, self.times, path)
+        return self._staged[key]
+
+    def _read(self, paths: Sequence[str], options: str) -> str:
+        listed = ", ".join(self._engine.text(glob.escape(path)) for path in paths)
+        return f"read_parquet([{listed}], hive_partitioning=false{options}) src"
