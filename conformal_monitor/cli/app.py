@@ -11,9 +11,11 @@ import typer
 
 from conformal_monitor._version import __version__
 from conformal_monitor.cli.audit import audit
+from conformal_monitor.cli.backtest import backtest
 from conformal_monitor.cli.demo import demo
 from conformal_monitor.cli.init import init
 from conformal_monitor.cli.output import notice, say, wrapped
+from conformal_monitor.cli.plan import plan
 from conformal_monitor.cli.promotion import promote, rebaseline, rollback
 from conformal_monitor.cli.recalibrate import recalibrate
 from conformal_monitor.cli.register import register
@@ -44,6 +46,8 @@ _COMMANDS: list[Any] = [
     promote,
     rollback,
     rebaseline,
+    backtest,
+    plan,
     init,
     serve,
 ]

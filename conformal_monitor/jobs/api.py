@@ -5,8 +5,7 @@ from typing import Any
 
 from conformal_monitor.jobs.audit import AuditResult, run_audit
 from conformal_monitor.jobs.recalibrate import Decision, run_recalibration
-from conformal_monitor.settings.combined import Settings
-from conformal_monitor.settings.file import Config
+from conformal_monitor.settings.file import settings_for
 
 
 def audit(
@@ -29,7 +28,7 @@ def audit(
         ``status`` is the worst that was met, ``to_frame()`` has a row for each new window, and
         each of ``events`` has a ``kind`` and a ``message``.
     """
-    return run_audit(name, _settings(name, config, options), data=data)
+    return run_audit(name, settings_for(name, config, options), data=data)
 
 
 def recalibrate(
@@ -45,8 +44,4 @@ def recalibrate(
     Takes the arguments of :func:`audit`. The result has an ``outcome`` (``promoted``,
     ``challenger``, ``retrain``, ``waiting`` or ``not_needed``), a ``version`` and a ``message``.
     """
-    return run_recalibration(name, _settings(name, config, options), data=data, force=force)
-
-
-def _settings(name: str, config: str | Path | None, options: dict[str, Any]) -> Settings:
-    return (Config() if config is None else Config.load(config)).settings(name, options)
+    return run_recalibration(name, settings_for(name, config, options), data=data, force=force)

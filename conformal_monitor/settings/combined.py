@@ -7,6 +7,7 @@ from typing import Any
 from pydantic import ValidationError
 
 from conformal_monitor.core.errors import InputError
+from conformal_monitor.settings.backtest import BacktestSettings
 from conformal_monitor.settings.calibration import CalibrationSettings
 from conformal_monitor.settings.log import LogSettings
 from conformal_monitor.settings.monitoring import MonitoringSettings
@@ -26,6 +27,7 @@ class Settings(
     OperationsSettings,
     ReportingSettings,
     PlanningSettings,
+    BacktestSettings,
 ):
     """One model's options."""
 

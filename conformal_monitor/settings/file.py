@@ -54,6 +54,13 @@ class Config:
         return make_settings(**options)
 
 
+def settings_for(
+    name: str | None, config: str | Path | None, options: Mapping[str, Any]
+) -> Settings:
+    """The options of a Python call, which reads a file only when given one."""
+    return (Config() if config is None else Config.load(config)).settings(name, options)
+
+
 def _read(path: Path) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
