@@ -13,7 +13,7 @@ from prefect.utilities.urls import url_for
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.flows import events, failures
 from conformal_monitor.flows.late_runs import cancel_late_runs
-from conformal_monitor.flows.names import AUDIT_FLOW, RECALIBRATION_FLOW
+from conformal_monitor.flows.names import AUDIT_FLOW, DEFAULT_CONFIG, RECALIBRATION_FLOW
 from conformal_monitor.flows.tasks import Audited, audit_task, recalibration_task
 from conformal_monitor.settings.file import Config
 
@@ -21,7 +21,7 @@ from conformal_monitor.settings.file import Config
 def _report_crash(flow: Any, flow_run: FlowRun, state: State[Any]) -> None:
     """Called by the runner or worker, after the flow run's process has died."""
     given = flow_run.parameters
-    config = given.get("config", "monitor.toml")
+    config = given.get("config", DEFAULT_CONFIG)
     names = [given["name"]] if "name" in given else list(Config.load(config).models)
     for name in names:
         failures.report_failure(name, config, state.message or "A run crashed", url_for(flow_run))
@@ -31,7 +31,7 @@ _OPTIONS: dict[str, Any] = {"persist_result": False, "on_crashed": [_report_cras
 
 
 @flow(name=AUDIT_FLOW, **_OPTIONS)
-def audit(name: str, config: str = "monitor.toml") -> State[Any]:
+def audit(name: str, config: str = DEFAULT_CONFIG) -> State[Any]:
     """Audit a model's new windows, and ask for a recalibration if one is called for."""
 
     def work() -> str:
@@ -44,23 +44,23 @@ def audit(name: str, config: str = "monitor.toml") -> State[Any]:
         get_run_logger().info("An earlier run's request is still open, so this run recalibrates.")
         return _recalibrate_and_go_on(name, config, force=False)
 
-    _supersede_late_runs(name)
+    _supersede_late_runs(name, config)
     return _watched(name, config, work)
 
 
 @flow(name=RECALIBRATION_FLOW, **_OPTIONS)
-def recalibrate(name: str, config: str = "monitor.toml", force: bool = False) -> State[Any]:
+def recalibrate(name: str, config: str = DEFAULT_CONFIG, force: bool = False) -> State[Any]:
     """Recalibrate a model if that is called for, then audit the windows that were held up."""
     return _watched(name, config, partial(_recalibrate_and_go_on, name, config, force))
 
 
 @flow(name=f"{AUDIT_FLOW}-all", task_runner=ProcessPoolTaskRunner(), **_OPTIONS)
-def audit_all(config: str = "monitor.toml") -> State[Any]:
+def audit_all(config: str = DEFAULT_CONFIG) -> State[Any]:
     """Audit every model of the config file side by side, recalibrating where needed."""
     names = list(Config.load(config).models)
     if not names:
         raise InputError(f"{config} names no model. Give each one a table: [models.NAME].")
-    _supersede_late_runs(None)
+    _supersede_late_runs(None, config)
     futures = audit_task.map(names, unmapped(config), unmapped(True))
     failed = [
         name
@@ -92,6 +92,6 @@ def _watched(name: str, config: str, work: Callable[[], str]) -> State[Any]:
     return Completed(message=headline)
 
 
-def _supersede_late_runs(name: str | None) -> None:
+def _supersede_late_runs(name: str | None, config: str) -> None:
     if runtime.deployment.id:
-        cancel_late_runs(runtime.deployment.id, name)
+        cancel_late_runs(runtime.deployment.id, name, config)

@@ -41,7 +41,7 @@ def model_deployments(
 
 
 def schedule_zone(settings: Settings) -> str:
-    return settings.schedule_timezone or settings.timezone or "UTC"
+    return settings.schedule_timezone or settings.timezone
 
 
 def _schedule(name: str, settings: Settings) -> Schedule:

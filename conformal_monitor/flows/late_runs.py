@@ -10,8 +10,10 @@ from prefect.client.orchestration import get_client
 from prefect.client.schemas.filters import FlowRunFilter
 from prefect.states import Cancelled
 
+from conformal_monitor.flows.names import DEFAULT_CONFIG
 
-def cancel_late_runs(deployment_id: UUID | str, name: str | None) -> None:
+
+def cancel_late_runs(deployment_id: UUID | str, name: str | None, config: str) -> None:
     """Cancel a model's scheduled runs that are due already. Call it before reading any data."""
     late = FlowRunFilter.model_validate(
         {
@@ -23,6 +25,7 @@ def cancel_late_runs(deployment_id: UUID | str, name: str | None) -> None:
     with get_client(sync_client=True) as client:
         # One page is enough: the next run cancels another.
         for run in client.read_flow_runs(flow_run_filter=late):
-            if run.auto_scheduled and run.parameters.get("name") == name:
+            given = run.parameters
+            if (given.get("name"), given.get("config", DEFAULT_CONFIG)) == (name, config):
                 state = Cancelled(name="Superseded", message="Another run does this one's work.")
                 client.set_flow_run_state(run.id, state)

@@ -3,8 +3,11 @@
 import hashlib
 import re
 
+from conformal_monitor.settings.file import DEFAULT_PATH
+
 AUDIT_FLOW = "conformal-monitor-audit"
 RECALIBRATION_FLOW = "conformal-monitor-recalibration"
+DEFAULT_CONFIG = str(DEFAULT_PATH)
 TAG = "conformal-monitor"
 
 

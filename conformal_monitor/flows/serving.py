@@ -60,7 +60,7 @@ class Service:
             for name, (audit, recalibration) in self._deployments.items():
                 runner.add_deployment(recalibration)
                 audit_id = runner.add_deployment(audit)
-                cancel_late_runs(audit_id, name)
+                cancel_late_runs(audit_id, **audit.parameters)
                 client.create_flow_run_from_deployment(audit_id)
 
     def _introduce(self, address: str) -> None:

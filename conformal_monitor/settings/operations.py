@@ -8,22 +8,27 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 from pydantic import SecretStr, field_validator
 
 from conformal_monitor.settings.section import Section, option
+from conformal_monitor.settings.windows import Length
 
-_UNITS = {"s": "seconds", "m": "minutes", "min": "minutes", "h": "hours", "d": "days", "w": "weeks"}
+_LONGEST_SECONDS = 10**9
 
 
 def _duration(text: str) -> timedelta | None:
-    found = re.fullmatch(r"(\d{1,6})\s*([a-z]+)", text.strip())
-    if not found or found[2] not in _UNITS or not int(found[1]):
+    """None for anything but a fixed length of time, which a month is not."""
+    try:
+        length = Length.parse(text)
+    except ValueError:
         return None
-    return timedelta(**{_UNITS[found[2]]: int(found[1])})
+    fixed = length.unit not in ("rows", "mo") and 0 < length.seconds < _LONGEST_SECONDS
+    return timedelta(seconds=length.seconds) if fixed else None
 
 
 class OperationsSettings(Section):
     """Schedules and alerts"""
 
     schedule: str = option(
-        "1h", "When serve audits: an interval such as 15m or 1d, or a cron line such as 0 6 * * *."
+        "1h",
+        "When serve audits: an interval such as 15min or 1d, or a cron line such as 0 6 * * *.",
     )
     schedule_timezone: str | None = option(
         None,
@@ -67,7 +72,7 @@ class OperationsSettings(Section):
         # A cron line's fields are for Prefect to judge, when it is served.
         if _duration(text) is None and len(text.split()) != 5 and not text.startswith("@"):
             raise ValueError(
-                f"{text!r} is neither an interval such as 15m, 6h or 1d, nor a cron line of five "
+                f"{text!r} is neither an interval such as 15min, 6h or 1d, nor a cron line of five "
                 "fields such as '0 6 * * *'"
             )
         return text.strip()
@@ -104,5 +109,5 @@ class OperationsSettings(Section):
         if value is None or isinstance(value, timedelta):
             return value
         if (span := _duration(str(value))) is None:
-            raise ValueError(f"{value!r} is not a span of time such as 90m, 6h or 2d")
+            raise ValueError(f"{value!r} is not a span of time such as 90min, 6h or 2d")
         return span

@@ -53,11 +53,9 @@ def commented_config(name: str | None = None) -> str:
 
 
 def _option(key: str, field: FieldInfo) -> str:
-    words = field.description or ""
-    if has_default(field):
-        value = field.default
-    else:
-        words, value = f"{words} For example:", (field.examples or [""])[0]
+    words, value = field.description or "", field.default
+    if field.examples and not has_default(field):
+        words, value = f"{words} For example:", field.examples[0]
     lines = textwrap.wrap(words, 100, initial_indent="## ", subsequent_indent="## ")
     return "\n".join([*lines, f"# {key} = {as_toml(value)}"])
 

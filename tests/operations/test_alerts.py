@@ -105,7 +105,7 @@ def test_a_malformed_address_is_refused_without_being_repeated(key):
 
 
 def test_a_schedule_is_an_interval_or_a_cron_line():
-    assert make_settings(schedule="15m").interval == timedelta(minutes=15)
+    assert make_settings(schedule="15min").interval == timedelta(minutes=15)
     assert make_settings(schedule="0 6 * * *").interval is None
 
 

@@ -1,0 +1,262 @@
+"""The whole product on PostgreSQL, `mlflow server` and `prefect server`.
+
+These tests share one file so that they share the servers, which are slow to start.
+"""
+
+import json
+import os
+import shutil
+from contextlib import ExitStack
+from datetime import UTC, datetime, timedelta
+from pathlib import Path
+from types import SimpleNamespace
+
+import pytest
+
+from tests.operations.compose import Compose
+from tests.operations.models import add_model, append
+from tests.operations.processes import PrefectApi, running
+from tests.operations.receiver import TOKEN, receiving
+from tests.servers import postgres
+from tests.support import ROOT
+
+
+@pytest.fixture(scope="module")
+def stack(tmp_path_factory):
+    with ExitStack() as services:
+        receiver = services.enter_context(receiving())
+        variables = {"POSTGRES_PASSWORD": "made-up-for-this-test", "ALERT_WEBHOOK": receiver.url}
+        database = services.enter_context(postgres())
+        compose = Compose(tmp_path_factory.mktemp("compose"), database, variables)
+        server = services.enter_context(compose.start("prefect"))
+        server.wait_for("Prefect", lambda: compose.is_healthy("prefect"))
+        api = PrefectApi(compose.environment("monitor")["PREFECT_API_URL"])
+        yield SimpleNamespace(compose=compose, receiver=receiver, api=api)
+
+
+@pytest.fixture
+def api(stack, store, receiver, monkeypatch):
+    """Flows called in this process use the Prefect server, and a store of their own."""
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    monkeypatch.setenv("PREFECT_API_URL", stack.api.url)
+    monkeypatch.setenv("HOOK", receiver.url)
+    with temporary_settings({PREFECT_API_URL: stack.api.url}):
+        yield stack.api
+        EventsWorker.drain_all()
+        APILogWorker.drain_all()
+
+
+@pytest.fixture
+def flows(api):
+    from conformal_monitor.flows import deployed
+
+    return deployed
+
+
+def history(name):
+    from conformal_monitor.tracking.ledger import read_history
+
+    return read_history(name)
+
+
+def kinds(receiver):
+    return [alert["kind"] for alert in receiver.accepted]
+
+
+def test_a_scheduled_audit_alerts_and_triggers_the_recalibration(stack, store):
+    import mlflow
+
+    compose, api, receiver = stack.compose, stack.api, stack.receiver
+    mlflow_url = compose.environment("monitor")["MLFLOW_TRACKING_URI"]
+    config = compose.home("monitor") / "monitor.toml"
+    config.write_text(config.read_text().replace("# webhook", "webhook"))
+    with ExitStack() as services:
+        server = services.enter_context(compose.start("mlflow"))
+        server.wait_for("MLflow", lambda: compose.is_healthy("mlflow"))
+        compose.run("seed")
+        serve = services.enter_context(compose.start("monitor", "--schedule=30s"))
+        serve.wait_for("the monitor", lambda: compose.is_healthy("monitor"))
+        audit, recalibration = (api.deployment(f, "example") for f in ("audit", "recalibration"))
+        # The schedule is let fire just once, since a second audit may recalibrate by itself.
+        api.call("POST", f"deployments/{audit['id']}/pause_deployment")
+        serve.wait_for("an audit", lambda: not api.runs(audit, "SCHEDULED", "PENDING", "RUNNING"))
+        quiet = [run["state"]["message"] for run in api.runs(audit, "COMPLETED", "FAILED")]
+        assert "Audited windows 1 to 4; the status is ok." in quiet
+        assert not receiver.posts
+
+        compose.run("seed", "drift")
+        api.call("POST", f"deployments/{audit['id']}/resume_deployment")
+        serve.wait_for("the schedule", lambda: api.runs(audit, "PENDING", "RUNNING"))
+        api.call("POST", f"deployments/{audit['id']}/pause_deployment")
+        (triggered,) = serve.wait_for(
+            "the recalibration", lambda: api.runs(recalibration, "COMPLETED", "FAILED")
+        )
+        mlflow.set_tracking_uri(mlflow_url)
+        champion = mlflow.MlflowClient().get_model_version_by_alias("example", "champion")
+        windows = history("example").windows
+        serve.process.terminate()
+        output = serve.finish()
+
+    scheduled = api.runs(audit, "COMPLETED")[-1]
+    assert scheduled["auto_scheduled"]
+    assert "the status is breach" in scheduled["state"]["message"]
+    assert triggered["state_type"] == "COMPLETED"
+    assert triggered["created_by"]["type"] == "AUTOMATION"
+    assert champion.version == "2"
+    assert [window.number for window in windows] == list(range(1, 13))
+    assert {(w.version, w.verdict.status) for w in windows[-4:]} == {(2, "ok")}
+    assert kinds(receiver) == ["breach", "promoted"]
+    assert receiver.accepted[0]["link"].startswith("http://127.0.0.1:5000/#/experiments/")
+    assert len(api.events("conformal-monitor.breach")) == 1
+    assert f"]({receiver.accepted[0]['link']})" in api.summaries("audit-example")[1]
+    assert TOKEN not in api.everything() + output
+
+
+def test_a_lost_event_delays_the_recalibration_by_one_audit(flows, api, receiver):
+    add_model("lost", "log.csv", quiet=2, drifted=8)
+    assert "wait for the recalibration" in flows.audit("lost", return_state=True).message
+    assert kinds(receiver) == ["breach"]
+    assert flows.audit("lost", return_state=True).is_completed()
+    assert kinds(receiver) == ["breach", "promoted"]
+    assert [window.version for window in history("lost").windows][-2:] == [2, 2]
+    # The event turns up after all.
+    assert "no incident" in flows.recalibrate("lost", return_state=True).message
+    assert kinds(receiver) == ["breach", "promoted"]
+
+
+def test_an_alert_that_the_webhook_refused_is_shown_and_sent_again(flows, api, receiver):
+    add_model("refused", "log.csv", quiet=1, drifted=3)
+    Path("monitor.toml").write_text(Path("monitor.toml").read_text() + "recalibrate = 'never'")
+    receiver.statuses = [500]
+    assert flows.audit("refused", return_state=True).is_completed()
+    assert "HTTP 500" in api.summaries("audit-refused")[0]
+    assert history("refused").windows[-1].verdict.status == "breach"
+    flows.audit("refused")
+    flows.audit("refused")
+    assert [post.status for post in receiver.posts[:2]] == [500, 200]
+    assert receiver.posts[0].body == receiver.posts[1].body
+    assert kinds(receiver).count("breach") == 1
+    assert TOKEN not in api.everything()
+
+
+def test_new_rows_are_read_although_prefect_persists_results(flows):
+    from prefect.settings import PREFECT_RESULTS_PERSIST_BY_DEFAULT, temporary_settings
+
+    add_model("growing", "log.csv")
+    with temporary_settings({PREFECT_RESULTS_PERSIST_BY_DEFAULT: True}):
+        flows.audit("growing")
+        append("log.csv", quiet=1)
+        assert "Audited window 3" in flows.audit("growing", return_state=True).message
+
+
+def test_failed_runs_raise_one_alert_and_recovery_another(flows, api, receiver):
+    add_model("Churn / EU *", "log.csv")
+    Path("log.csv").rename("elsewhere.csv")
+    receiver.statuses = [500]
+    for _ in range(3):
+        assert flows.audit("Churn / EU *", return_state=True).is_failed()
+    Path("elsewhere.csv").rename("log.csv")
+    for _ in range(2):
+        assert flows.audit("Churn / EU *", return_state=True).is_completed()
+    assert kinds(receiver) == ["failed", "recovered"]
+    assert receiver.posts[0].body == receiver.accepted[0]
+    assert "log.csv" in receiver.accepted[0]["message"]
+
+
+def test_a_config_that_broke_while_serving_is_still_reported(flows, receiver, monkeypatch):
+    from conformal_monitor.flows.failures import remember_channels
+    from conformal_monitor.settings.combined import make_settings
+
+    monkeypatch.setattr(os, "environ", os.environ.copy())
+    remember_channels({"edited": make_settings(webhook="${HOOK}")})
+    Path("monitor.toml").write_text("rowz = 500")
+    assert flows.audit("edited", return_state=True).is_failed()
+    assert "Did you mean 'rows'?" in receiver.accepted[0]["message"]
+
+
+def test_one_run_does_the_work_of_twelve_late_ones(api):
+    from conformal_monitor.flows.deployments import model_deployments
+    from conformal_monitor.flows.late_runs import cancel_late_runs
+    from conformal_monitor.settings.combined import make_settings
+
+    settings = make_settings(schedule="0 6 29 2 *", schedule_timezone="Europe/Berlin")
+    model_deployments("late", Path("monitor.toml"), settings)[0].apply()
+    audit = api.deployment("audit", "late")
+    assert audit["schedules"][0]["schedule"]["timezone"] == "Europe/Berlin"
+    for hours in [*range(-12, 0), 1]:
+        due = (datetime.now(UTC) + timedelta(hours=hours)).isoformat()
+        state = {"type": "SCHEDULED", "state_details": {"scheduled_time": due}}
+        api.call("POST", f"deployments/{audit['id']}/create_flow_run", state=state)
+    cancel_late_runs(audit["id"], "another model", audit["parameters"]["config"])
+    assert not api.runs(audit, "CANCELLED")
+    cancel_late_runs(audit["id"], **audit["parameters"])
+    assert [run["state_name"] for run in api.runs(audit, "CANCELLED")] == ["Superseded"] * 12
+
+
+def test_channels_may_be_prefect_blocks(api, receiver):
+    from prefect.blocks.notifications import CustomWebhookNotificationBlock
+    from prefect.blocks.system import Secret
+
+    from conformal_monitor.jobs.alerts import Alert, channels, deliver
+    from conformal_monitor.settings.combined import make_settings
+
+    Secret(value=receiver.url).save("hook")
+    CustomWebhookNotificationBlock(name="x", url=receiver.url, json_data={"t": "{{body}}"}).save(
+        "x"
+    )
+    settings = make_settings(
+        webhook="block:secret/hook", notify=["block:custom-webhook/x", "block:secret/missing"]
+    )
+    alert = Alert("1", "churn", 1, "drift", 3, "Class 1 moved.")
+    receiver.statuses = [200, 500]
+    sent, refused, missing = (deliver(alert, name, settings) for name in channels(settings))
+    assert sent is None
+    assert TOKEN not in refused
+    assert missing == "Prefect has no block secret/missing"
+    assert deliver(alert, "block:custom-webhook/x", settings) is None
+    assert receiver.accepted[1] == {"t": "Class 1 moved.\nAlert 1"}
+
+
+def test_the_audit_command_is_a_flow_run_that_shows_no_secret(api, cli, receiver):
+    add_model("by-hand", "log.csv", quiet=2, drifted=8)
+    done = cli("audit", "by-hand", "--json", "--webhook", receiver.url)
+    assert done.code == 0
+    assert [json.loads(line)["window"] for line in done.out.splitlines()] == list(range(1, 11))
+    assert cli("recalibrate", "by-hand").code == 0
+    refused = cli("audit", "by-hand", "--label", "nothing")
+    assert (refused.code, "Traceback" in refused.err) == (2, False)
+    runs = api.find("flow_runs", flow_runs={"name": {"any_": ["by-hand"]}}, sort="START_TIME_ASC")
+    assert [run["state_type"] for run in runs] == ["COMPLETED", "COMPLETED", "FAILED"]
+    assert kinds(receiver) == ["breach", "promoted"]
+    assert TOKEN not in api.everything() + done.err
+
+
+def test_a_work_pool_audits_many_models_and_one_failure_spares_the_rest(api, receiver, tmp_path):
+    add_model("sound", "sound.csv", quiet=2, drifted=8)
+    add_model("broken", "broken.csv")
+    Path("broken.csv").unlink()
+    for name in ("prefect.yaml", "entrypoints.py"):
+        shutil.copy(ROOT / "flows" / name, name)
+    environment = os.environ | {"CONFORMAL_MONITOR_PROJECT": str(tmp_path)}
+
+    def prefect(*arguments):
+        with running(["prefect", *arguments], tmp_path, environment, tmp_path / "log") as process:
+            return process.finish()
+
+    prefect("work-pool", "create", "conformal-monitor", "--type", "process")
+    prefect("--no-prompt", "deploy", "--all")
+    (trigger,) = api.find("automations", automations={"name": {"any_": ["Recalibrate on request"]}})
+    api.call("DELETE", f"automations/{trigger['id']}")
+    assert "event.payload.model" in str(trigger["actions"][0]["parameters"]["name"])
+    everyone = api.deployment("audit-all", "all-models")
+    api.call("POST", f"deployments/{everyone['id']}/pause_deployment")
+    api.call("POST", f"deployments/{everyone['id']}/create_flow_run", tags=[])
+    output = prefect("worker", "start", "--pool", "conformal-monitor", "--run-once")
+    (run,) = api.runs(everyone, "COMPLETED", "FAILED", "CRASHED")
+    assert run["state"]["message"] == "1 of 2 models failed: broken.", output
+    assert len(history("sound").windows) == 10
+    told = {(alert["model"], alert["kind"]) for alert in receiver.accepted}
+    assert told == {("sound", "breach"), ("sound", "promoted"), ("broken", "failed")}

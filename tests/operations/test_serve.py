@@ -1,0 +1,107 @@
+import os
+from pathlib import Path
+
+import psutil
+import pytest
+
+from tests.operations.models import add_model, append
+from tests.operations.processes import PrefectApi, answers, running
+from tests.operations.receiver import TOKEN
+from tests.support import free_port
+
+
+@pytest.fixture
+def churn(store, receiver, monkeypatch):
+    monkeypatch.setenv("HOOK", receiver.url)
+    add_model("churn", "log.csv")
+
+
+def windows(name):
+    from conformal_monitor.tracking.ledger import read_history
+
+    return [window.number for window in read_history(name).windows]
+
+
+def test_serve_alone_starts_a_server_outlasts_its_death_and_stops_it(churn, receiver, tmp_path):
+    port = free_port()
+    api = PrefectApi(f"http://127.0.0.1:{port}/api")
+    environment = os.environ | {
+        "PREFECT_HOME": str(tmp_path / "prefect"),
+        "PREFECT_RUNNER_POLL_FREQUENCY": "2",
+        "PREFECT_CLIENT_MAX_RETRIES": "1",
+    }
+    # As in a new shell: MLflow's default store, and a relative path, in the working folder.
+    del environment["MLFLOW_TRACKING_URI"]
+    command = ["conformal-monitor", "serve", "--port", str(port), "--schedule", "0 0 29 2 *"]
+    with running(command, tmp_path, environment, tmp_path / "serve.log") as serve:
+        serve.wait_for("the start", lambda: "Ctrl-C" in serve.output)
+        audit = api.deployment("audit", "churn")
+        serve.wait_for("the first audit", lambda: api.runs(audit, "COMPLETED", "FAILED"))
+        assert windows("churn") == [1, 2]
+
+        children = psutil.Process(serve.process.pid).children()
+        (server,) = (child for child in children if "server" in child.cmdline())
+        server.kill()
+        append("log.csv", quiet=1)
+        serve.wait_for("Prefect's return", lambda: "Prefect is back" in serve.output)
+        serve.wait_for("the next audit", lambda: len(api.runs(audit, "COMPLETED", "FAILED")) == 2)
+        serve.process.terminate()
+        serve.finish()
+    assert windows("churn") == [1, 2, 3]
+    assert [alert["kind"] for alert in receiver.accepted] == ["failed", "recovered"]
+    assert not answers(f"{api.url}/health")
+
+
+def test_an_audit_goes_on_without_prefect_when_it_is_down(churn, cli, monkeypatch):
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    url = f"http://user:{TOKEN}@127.0.0.1:{free_port()}/api"
+    monkeypatch.setenv("PREFECT_API_URL", url)
+    with temporary_settings({PREFECT_API_URL: url}):
+        audited, served = cli("audit", "churn"), cli("serve")
+    assert audited.code == 0
+    assert windows("churn") == [1, 2]
+    assert "cannot be reached" in audited.err
+    assert served.code == 1
+    assert "unset PREFECT_API_URL" in served.err
+    assert TOKEN not in audited.err + served.err
+
+
+def test_check_tries_the_log_and_the_channels_and_audits_nothing(churn, cli, receiver):
+    checked = cli("serve", "--check")
+    assert checked.code == 0
+    assert "2 closed windows" in checked.out
+    assert [alert["kind"] for alert in receiver.accepted] == ["test"]
+    assert windows("churn") == []
+
+    receiver.statuses = [500]
+    Path("log.csv").unlink()
+    checked = cli("serve", "--check")
+    assert checked.code == 1
+    assert checked.out.count("FAILED") == 2
+
+
+@pytest.mark.parametrize(
+    ("config", "arguments", "said"),
+    [
+        (None, [], "conformal-monitor init"),
+        ("shedule = '1h'", [], "Did you mean 'schedule'?"),
+        ("", [], "[models.NAME]"),
+        ("[models.a]", [], "prediction log"),
+        ("[models.a]\ndata = 'x'\nrows = 9", ["--schedule", "99 * * * *"], "not a valid cron"),
+        ("[models.a]\ndata = 'x'\nrows = 9\nwebhook = '${UNSET_HOOK}'", [], "UNSET_HOOK"),
+        ("[models.a]\ndata = 'x'\nrows = 9", [], "conformal-monitor register"),
+    ],
+)
+def test_serve_refuses_at_once_what_could_never_work(store, cli, config, arguments, said):
+    if config is not None:
+        Path("monitor.toml").write_text(config)
+    refused = cli("serve", *arguments)
+    assert refused.code == 2
+    assert said in " ".join(refused.err.split())
+
+
+def test_a_port_in_use_is_named(churn, cli, receiver):
+    refused = cli("serve", "--port", receiver.port)
+    assert refused.code == 2
+    assert f"Port {receiver.port} is not free" in refused.err
