@@ -1,0 +1,198 @@
+import sqlite3
+from contextlib import closing
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import conformal_monitor as cm
+from conformal_monitor.tracking.ledger import read_history
+from tests.ledger.scenario import (
+    FLAGS,
+    HARMFUL,
+    HARMLESS,
+    NAME,
+    OPTIONS,
+    ROWS,
+    aliases,
+    events,
+    metric,
+    versions,
+)
+
+
+def dump(folder):
+    with closing(sqlite3.connect(folder / "mlflow.db")) as store:
+        return list(store.iterdump())
+
+
+def test_windows_get_the_monitor_s_verdicts_and_their_envelopes_in_mlflow(model):
+    model.live(3)
+    model.append(model.rows(ROWS - 1))
+    printed = model.audit()
+    audit = cm.load_model(f"models:/{NAME}@champion").audit
+    monitor, log = cm.Monitor(audit), pd.read_csv(model.log, float_precision="round_trip")
+    verdicts = [monitor.update(log.p[at:][:ROWS], log.y[at:][:ROWS]) for at in (0, ROWS, 2 * ROWS)]
+    assert [(w["window"], w["rows"], w["version"], w["status"]) for w in printed] == [
+        (number, ROWS, 1, "ok") for number in (1, 2, 3)
+    ]
+    assert [w["coverage"]["1"] for w in printed] == [v.coverage[1] for v in verdicts]
+    envelope = audit.envelope("deferral", ROWS)
+    for name, expected in {
+        "deferral": [v.table.rate("deferral") for v in verdicts],
+        "deferral/low": [envelope.low / ROWS] * 3,
+        "deferral/high": [envelope.high / ROWS] * 3,
+        "evidence/drift": [v.drift_evidence for v in verdicts],
+    }.items():
+        assert [point[:2] for point in metric(name)] == list(enumerate(expected, 1))
+
+
+def test_a_second_run_on_the_same_data_writes_nothing(model, tmp_path):
+    model.live(2)
+    model.live(5, **HARMFUL)
+    assert len(model.audit()) == 7
+    before = dump(tmp_path)
+    assert model.audit() == []
+    assert dump(tmp_path) == before
+
+
+def test_a_breach_is_mended_within_one_call(model):
+    model.live(3)
+    model.live(12, **HARMFUL)
+    windows = model.audit()
+    (breach,), (promoted,) = events("breach"), events("promoted")
+    assert [w["status"] for w in windows[:3]] == ["ok"] * 3
+    assert breach.details["onset"] == promoted.details["first_window"] == 4
+    assert (aliases(), versions()) == ({"champion": 2}, [1, 2])
+    later = windows[promoted.window :]
+    assert {(w["version"], w["status"]) for w in later} == {(2, "ok")}
+    assert np.mean([w["coverage"]["1"] for w in later]) > 0.9
+    assert promoted.details["before"]["coverage:1"] < 0.8 < promoted.details["after"]["coverage:1"]
+
+
+def test_recalibration_waits_for_rows_and_says_how_many(model):
+    model.live(1, **HARMFUL)
+    assert [w["status"] for w in model.audit()] == ["breach"]
+    waiting = model.run("recalibrate")
+    assert (waiting.code, versions()) == (0, [1])
+    assert "600" in waiting.out
+    model.live(3, **HARMFUL)
+    model.audit()
+    assert (len(events("waiting")), versions()) == (1, [1, 2])
+
+
+@pytest.mark.parametrize(("policy", "made"), [("breach", [1]), ("drift", [1, 2])])
+def test_a_harmless_drift_recalibrates_only_if_configured(model, policy, made):
+    model.live(5, **HARMLESS)
+    model.audit("--recalibrate", policy)
+    assert (len(events("drift")), events("breach"), versions()) == (1, [], made)
+
+
+def test_recalibration_can_be_left_to_a_person(model):
+    model.live(2)
+    assert len(model.audit()) == 2
+    assert "no incident" in model.run("recalibrate").out
+    model.live(4, **HARMFUL)
+    assert model.audit("--recalibrate", "never")[-1]["status"] == "breach"
+    assert versions() == [1]
+    assert "replaces version 1" in model.run("recalibrate").out
+    assert aliases() == {"champion": 2}
+
+
+def test_fail_on_gives_exit_code_three_while_the_status_stands(model):
+    model.live(3, **HARMLESS)
+    assert model.run("audit", "--fail-on", "breach").code == 0
+    assert model.run("audit", "--fail-on", "drift").code == 3
+    model.live(4, **HARMFUL)
+    assert model.run("audit", "--fail-on", "breach").code == 3
+
+
+def test_rows_are_judged_by_the_rule_that_served_them(model):
+    old = cm.load_model(f"models:/{NAME}/1").audit.rule
+    model.register(**HARMFUL)
+    new = cm.load_model(f"models:/{NAME}/2").audit.rule
+    for _ in range(3):
+        model.append(model.rows(300).assign(rule_id=old.rule_id))
+        model.append(model.rows(100, **HARMFUL).assign(rule_id=new.rule_id))
+    outcome = model.run("audit")
+    parts = [
+        [(part.version, part.verdict.counts.rows, part.verdict.status) for part in window.parts]
+        for window in read_history(NAME).windows
+    ]
+    assert parts == [[(1, 300, "ok"), (2, 100, "ok")]] * 3
+    assert len(events("stale_rule")) == 1
+    assert "Reload" in outcome.err
+
+
+def test_changed_rows_are_reported_once_and_not_counted_again(model):
+    model.live(3)
+    model.audit()
+    log = pd.read_csv(model.log, dtype=str)
+    log.loc[ROWS + 5, "y"] = str(1 - int(log.y[ROWS + 5]))
+    log.to_csv(model.log, index=False)
+    before = metric("coverage")
+    assert "window 2 changed" in model.run("audit").err
+    assert "changed" not in model.run("audit").err
+    assert "window 2 changed" in model.run("audit", "--full-check").err
+    assert (len(events("changed_rows")), metric("coverage")) == (1, before)
+
+
+def test_labels_that_stop_and_come_back_are_told_once_each(model):
+    model.live(1)
+    model.append(model.rows(2 * ROWS).assign(y=None))
+    model.live(1)
+    assert [w["status"] for w in model.audit()] == ["ok", "no_data", "no_data", "ok"]
+    told = events("no_data", "data_resumed")
+    assert [(event.kind, event.window) for event in told] == [("no_data", 2), ("data_resumed", 4)]
+
+
+def test_a_log_that_goes_quiet_is_told_once(model):
+    now = pd.Timestamp.now("UTC")
+    options = {"label": "y", "probability": "p", "time": "t", "every": "1d", "stale_after": "2d"}
+    old = model.rows(50).assign(t=now - pd.Timedelta(days=5))
+    for log in (old, old, pd.concat([old, model.rows(50).assign(t=now)])):
+        cm.audit(NAME, log, **options)
+    assert [event.kind for event in events("no_data", "data_resumed")] == [
+        "no_data",
+        "data_resumed",
+    ]
+
+
+def test_python_audits_a_frame(model):
+    result = cm.audit(NAME, model.rows(2 * ROWS), **OPTIONS)
+    assert result.status == "ok"
+    assert result.to_frame()["rows"].to_dict() == {1: ROWS, 2: ROWS}
+    assert cm.recalibrate(NAME, model.rows(0), **OPTIONS).outcome == "not_needed"
+
+
+@pytest.mark.parametrize(
+    ("spoil", "message"),
+    [
+        (lambda rows: rows.assign(p=1 - rows.p), "--positive"),
+        (lambda rows: rows.assign(p=rows.p + 1), "between 0 and 1"),
+        (lambda rows: rows.assign(y=rows.y + 1), "nknown label"),
+        (lambda rows: rows.rename(columns={"y": "truth"}), "'y'"),
+    ],
+)
+def test_a_bad_log_is_refused_and_can_be_audited_once_mended(model, spoil, message):
+    rows = model.rows(ROWS)
+    model.append(spoil(rows))
+    refused = model.run("audit")
+    assert (refused.code, refused.out) == (2, "")
+    assert message in refused.err
+    rows.to_csv(model.log, index=False)
+    assert [w["window"] for w in model.audit()] == [1]
+
+
+def test_a_changed_window_definition_is_refused(model):
+    model.live(2)
+    model.audit()
+    refused = model.run("audit", "--rows", 100)
+    assert refused.code == 2
+    assert str(ROWS) in refused.err
+
+
+def test_an_unknown_model_is_named(store, cli):
+    refused = cli("audit", "nobody", "--data", "log.csv", *FLAGS)
+    assert refused.code == 2
+    assert "no model 'nobody'" in refused.err
