@@ -23,6 +23,7 @@ if TYPE_CHECKING:
     from conformal_monitor.core.ssbc import ssbc as ssbc
     from conformal_monitor.jobs.api import audit as audit
     from conformal_monitor.jobs.api import recalibrate as recalibrate
+    from conformal_monitor.jobs.backtest import backtest as backtest
     from conformal_monitor.jobs.register import register as register
     from conformal_monitor.planning.costs import Costs as Costs
     from conformal_monitor.planning.delay import detection_delay as detection_delay
@@ -51,6 +52,7 @@ _HOMES = {
     "Policy": "core.policy",
     "Rule": "core.rule",
     "audit": "jobs.api",
+    "backtest": "jobs.backtest",
     "calibrate": "core.calibration",
     "cost_polygon": "planning.polygon",
     "detection_delay": "planning.delay",
