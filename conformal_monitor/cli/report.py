@@ -58,6 +58,8 @@ def diagnose(
         moved = "moved" if shift.moved else ""
         change = shortened(shift.change, 43)
         say(f"{shortened(shift.feature, 22):<22} {shift.effect:6.2f} {moved:<6} {change}")
+        if shift.where:
+            say(f" {shift.where}")
     if found.artifact:
         say(f"\nEvidently's report is {found.artifact}, {_place(done.version, done.link)}")
 

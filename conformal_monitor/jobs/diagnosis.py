@@ -3,13 +3,14 @@
 from collections.abc import Sequence
 from dataclasses import replace
 
+import numpy as np
 import pandas as pd
 from mlflow import MlflowClient
 
 from conformal_monitor.core.errors import InputError, warn
 from conformal_monitor.core.history import WindowRecord
-from conformal_monitor.reporting.features import comparable
-from conformal_monitor.reporting.shifts import Diagnosis, measure, strongest
+from conformal_monitor.reporting.ranking import rank
+from conformal_monitor.reporting.shifts import Diagnosis
 from conformal_monitor.settings.reporting import ReportingSettings
 
 
@@ -21,16 +22,17 @@ def diagnose(
     settings: ReportingSettings,
     window: int,
 ) -> Diagnosis:
-    """Rank the features by how far they moved, and log Evidently's page to the run."""
+    """Rank the features by how far they moved, and log Evidently's page to the run.
+
+    Each frame's index is its rows' true class.
+    """
     if not len(reference) or not len(current):
         raise InputError(
             f"A diagnosis needs rows on both sides, but has {len(reference):,} reference rows and "
             f"{len(current):,} current ones. Try again when more labelled rows have arrived."
         )
     reference, current = (_at_most(rows, settings.diagnosis_rows) for rows in (reference, current))
-    features, skipped = comparable(reference, current)
-    aspects = measure(features)
-    diagnosis = Diagnosis(strongest(aspects), skipped, len(reference), len(current))
+    diagnosis, aspects = rank(reference, current)
     if not aspects:
         return diagnosis
     artifact = f"diagnosis/window-{window}.html"
@@ -58,4 +60,4 @@ def write_to_workspace(
 def _at_most(rows: pd.DataFrame, limit: int) -> pd.DataFrame:
     if len(rows) <= limit:
         return rows
-    return rows.reset_index(drop=True).sample(limit, random_state=0).sort_index()
+    return rows.iloc[np.sort(np.random.default_rng(0).permutation(len(rows))[:limit])]

@@ -11,6 +11,7 @@ from conformal_monitor.jobs.session import Session
 from conformal_monitor.tracking import registry
 from conformal_monitor.tracking.ledger import read_summary
 from conformal_monitor.tracking.ledger_format import StoredBaseline
+from conformal_monitor.tracking.reference import by_true_class
 
 _REPORT_WINDOWS = 300
 _WORTH_A_REPORT = {"drift", "breach", "challenger", "retrain", "promoted"}
@@ -62,8 +63,10 @@ def feature_frames(
 
 def sample_features(session: Session, first: int, last: int) -> pd.DataFrame | None:
     limit, seed = session.settings.diagnosis_rows, session.settings.seed
-    features = session.log.rows(first, last, limit=limit, seed=seed, features=True).features
-    return None if features is None or features.empty else features
+    rows = session.log.rows(first, last, limit=limit, seed=seed, features=True)
+    if rows.features is None or rows.features.empty:
+        return None
+    return by_true_class(rows.features, rows.labels)
 
 
 def log_incident_report(session: Session) -> None:

@@ -23,7 +23,7 @@ from conformal_monitor.tracking import publishing, registry
 from conformal_monitor.tracking.flavor.folder import LogOptions, Serving
 from conformal_monitor.tracking.packaging.assembly import Draft, assemble
 from conformal_monitor.tracking.packaging.staging import StagedBase
-from conformal_monitor.tracking.reference import dataset_input, store_reference
+from conformal_monitor.tracking.reference import by_true_class, dataset_input, store_reference
 from conformal_monitor.tracking.store import connect, run_link
 from conformal_monitor.tracking.story import Provenance
 
@@ -151,7 +151,9 @@ def _publish(
         for use, part in result.samples.items()
     ]
     ids = [part.rows.ids for part in (rows, held_out) if part and part.rows.ids is not None]
-    features = rows.features if settings.store_features else None
+    features = None
+    if settings.store_features and rows.features is not None:
+        features = by_true_class(rows.features, rows.sample.labels)
     choice = result.certificate
     provenance = Provenance(rows.rows.origin, notes=() if choice is None else tuple(choice.lines))
     with publishing.version_run(

@@ -182,7 +182,7 @@ def changes_of_rule(events: Sequence[Event]) -> Grid | None:
 def moved_features(diagnosis: Diagnosis) -> Grid:
     rows = [
         [
-            Cell(shortened(shift.feature, 80)),
+            Cell(shortened(shift.feature, 80), shift.where.strip()),
             Cell(
                 f"{shift.effect:.2f}{' moved' * shift.moved}",
                 tone="drift" if shift.moved else "",

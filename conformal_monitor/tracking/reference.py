@@ -5,7 +5,9 @@ import json
 import tempfile
 from collections.abc import Iterable
 from pathlib import Path
+from typing import Any
 
+import numpy as np
 import pandas as pd
 from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, InputTag
@@ -19,6 +21,12 @@ FEATURES_TAG = "conformal_monitor.features_run"
 _FOLDER = "reference"
 _FILES = {IDS_TAG: "ids.parquet", FEATURES_TAG: "features.parquet"}
 _MOST_FEATURE_ROWS = 5_000
+_TRUE_CLASS = "conformal_monitor.true_class"
+
+
+def by_true_class(features: pd.DataFrame, labels: Iterable[Any]) -> pd.DataFrame:
+    """Features as they are stored and diagnosed: indexed by each row's true class, as text."""
+    return features.set_axis(pd.Index([str(label) for label in labels], name=_TRUE_CLASS))
 
 
 def store_reference(
@@ -28,18 +36,19 @@ def store_reference(
     features: pd.DataFrame | None,
     most_rows: int = _MOST_FEATURE_ROWS,
 ) -> dict[str, str]:
-    """Returns the version tags by which they are found again."""
+    """Returns the version tags by which they are found again.
+
+    ``features`` come from ``by_true_class``.
+    """
     frames = {}
     if ids is not None:
         frames[IDS_TAG] = pd.DataFrame({"id": pd.Series(ids, dtype=object).dropna().unique()})
     if features is not None and features.shape[1]:
-        sample = features.reset_index(drop=True)
-        if len(sample) > most_rows:
-            sample = sample.sample(most_rows, random_state=0).sort_index()
-        frames[FEATURES_TAG] = _storable(sample)
+        kept = np.sort(np.random.default_rng(0).permutation(len(features))[:most_rows])
+        frames[FEATURES_TAG] = _storable(features.iloc[kept])
     with tempfile.TemporaryDirectory() as scratch:
         for tag, frame in frames.items():
-            frame.to_parquet(Path(scratch, _FILES[tag]), index=False)
+            frame.to_parquet(Path(scratch, _FILES[tag]), index=tag == FEATURES_TAG)
         if frames:
             client.log_artifacts(run_id, scratch, _FOLDER)
     return dict.fromkeys(frames, run_id)

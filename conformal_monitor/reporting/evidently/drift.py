@@ -7,8 +7,10 @@ from evidently import ColumnType, DataDefinition, Dataset, Report
 from evidently.legacy.calculations.stattests.registry import StatTest, register_stattest
 from evidently.presets import DataDriftPreset
 
+from conformal_monitor.reporting.effect import Tally
 from conformal_monitor.reporting.evidently.text import inert
-from conformal_monitor.reporting.shifts import SMALLEST_EFFECT, Aspect, effect_size
+from conformal_monitor.reporting.ranking import Aspect
+from conformal_monitor.reporting.shifts import SMALLEST_EFFECT
 
 _METHOD = "conformal_monitor_share_gap"
 # Each column costs Evidently time and page size, and the last of hundreds tell nothing.
@@ -18,7 +20,7 @@ _MOST_COLUMNS = 30
 def _test(
     reference: pd.Series, current: pd.Series, kind: ColumnType, threshold: float
 ) -> tuple[float, bool]:
-    effect = effect_size(reference, current, kind == ColumnType.Numerical)
+    effect = Tally.of(reference, current, kind == ColumnType.Numerical).effect
     return effect, effect > threshold
 
 
@@ -37,7 +39,7 @@ def drift_page(aspects: list[Aspect]) -> str:
     """The page for the first of the ranked aspects."""
     columns: dict[str, Aspect] = {}
     for aspect in aspects[:_MOST_COLUMNS]:
-        name = inert(aspect.values.name)
+        name = inert(aspect.values.name + aspect.shift.where)
         # Evidently's plots make columns of their own with these names.
         while name in columns or name in ("", "per", "index", "mean", "std"):
             name += " "
@@ -48,9 +50,10 @@ def drift_page(aspects: list[Aspect]) -> str:
     )
 
     def dataset(side: str) -> Dataset:
+        # A column of one class is shorter, and Evidently leaves out the gaps that pad it.
         frame = pd.DataFrame({name: getattr(a.values, side) for name, a in columns.items()})
         for name in definition.categorical_columns:
-            frame[name] = frame[name].map(inert)
+            frame[name] = frame[name].map(inert, na_action="ignore")
         return Dataset.from_pandas(frame, data_definition=definition)
 
     thresholds = {name: aspect.shift.threshold for name, aspect in columns.items()}
