@@ -18,7 +18,7 @@ from conformal_monitor.jobs.backtest_result import Backtest
 from conformal_monitor.jobs.backtest_streams import RowStream, TimeStream
 from conformal_monitor.planning.leave_one_out import leave_one_out_sample
 from conformal_monitor.settings.combined import Settings
-from conformal_monitor.settings.file import Config
+from conformal_monitor.settings.file import settings_for
 
 OnWindow = Callable[[WindowRecord], None] | None
 
@@ -39,7 +39,7 @@ def backtest(data: Any = None, *, config: str | Path | None = None, **options: A
         Any key of monitor.toml, such as ``label="y", probability="p", reference_rows=2000,
         rows=500``.
     """
-    settings = (Config() if config is None else Config.load(config)).settings(None, options)
+    settings = settings_for(None, config, options)
     result = run_backtest(settings, data=data)
     for notice in result.notices:
         warn(notice)
