@@ -16,8 +16,9 @@ from conformal_monitor.core.inputs import Ints
 from conformal_monitor.core.ssbc import GridPoint, Request
 
 _AUDIT_SHARE = 0.25
-_REPAY_OVER = 4  # references' worth of cases
+_REPAY_OVER = 3  # references' worth of cases
 _TIGHTEST = 1 / 3  # of alpha
+_CAUTIOUS_BELOW = 0.75  # of the plain rank: a milder caution is not worth another version
 _MOST_CLASSES_NAMED = 3
 
 
@@ -41,11 +42,12 @@ class Terms:
     excused: list[bool]  # in every set for want of rows, and so not waited for
     reference: list[int]  # cases at first registration
     owed: list[float]  # misses beyond alpha; negative is credit
+    cautious: list[bool]  # the version in service was tightened to repay them
     promised: bool
 
     @classmethod
     def none(cls) -> Self:
-        return cls([], [], [], [], [], promised=False)
+        return cls([], [], [], [], [], [], promised=False)
 
     @classmethod
     def of(cls, audit: Audit, inherited: "Terms | None") -> Self:
@@ -59,13 +61,22 @@ class Terms:
             [entry.u == 0 for entry in rule.by_class],
             cases.tolist(),
             [0.0] * len(cases),
+            [False] * len(cases),
             promised=rule.method != "fixed",
         )
         if inherited is None or inherited.labels != own.labels:
             return own
-        return replace(
-            own, excused=inherited.excused, reference=inherited.reference, owed=inherited.owed
-        )
+        cautious = [
+            entry.u < _CAUTIOUS_BELOW * request.rank(entry.n)
+            for entry, request in zip(rule.by_class, rule.requests, strict=True)
+        ]
+        return replace(inherited, requests=own.requests, cautious=cautious, promised=own.promised)
+
+    @property
+    def repaid(self) -> bool:
+        """Whether the version in service is cautious for misses that have all been made up for."""
+        debts = [owed for owed, cautious in zip(self.owed, self.cautious, strict=True) if cautious]
+        return bool(debts) and max(debts) <= 0
 
     def settle(self, cases: Ints, misses: Ints) -> None:
         """Add a window's misses to the account."""
@@ -149,7 +160,8 @@ def make_candidate(
         else f"The candidate was calibrated on {len(calibration):,} rows and audited on "
         f"{len(held_out):,}."
     )
-    audit = replace(audit, selected=not fresh or bool(limits))
+    # Repaying lets the audit's own rows move the thresholds, and so the bins.
+    audit = replace(audit, selected=not fresh or repay or bool(limits))
     return Proposal(audit, passed=not failures, waiting=False, message=message, details=details)
 
 

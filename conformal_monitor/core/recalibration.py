@@ -18,6 +18,7 @@ Trigger = Literal["breach", "drift", "never"]
 _REFERENCE_SHARE = 0.5
 _MOST_ROWS_AWAITED = 5_000
 _SPANS_KEPT = 64
+_REPAID = "repaid"  # kept among the incidents, since it too calls for a new version
 
 
 @dataclass(frozen=True)
@@ -114,12 +115,9 @@ class Recalibrator:
             self._thin_spans()
         for kind, fired in (("breach", verdict.broken), ("drift", verdict.drifted)):
             if fired and kind not in memory.incidents:
-                span = next(s for s in memory.spans if s.first >= (verdict.onset or 0))
-                memory.incidents[kind] = _Incident(
-                    verdict.window,
-                    _Span(span.first, span.cases),
-                    _Span(verdict.window + 1, [0] * len(cases)),
-                )
+                self._open(kind, next(s for s in memory.spans if s.first >= (verdict.onset or 0)))
+        if self._terms.repaid and _REPAID not in memory.incidents:
+            self._open(_REPAID, self._latest_span())
 
     def need(self, force: bool = False) -> Need | None:
         """What is due now. ``force`` overrides the trigger, the cool-down and a refusal."""
@@ -134,6 +132,9 @@ class Recalibrator:
             key = f"{memory.rule_id}-{incident.alarm}-{memory.attempt}"
         lack = self._lack(span)
         rest = self._cool_down - memory.served if memory.recalibrated and not force else 0
+        ready = not lack and rest <= 0
+        if not ready and incident is not None and self._only_repaid():
+            return None  # nothing is wrong, so nobody needs to hear of a wait
         if lack:
             message = f"Recalibration waits for {lack} from window {span.first} on."
         elif rest > 0:
@@ -143,19 +144,26 @@ class Recalibrator:
                 f"Recalibration can use {sum(span.cases):,} labelled rows of windows "
                 f"{span.first} to {memory.window}."
             )
-        return Need(span.first, memory.window, not lack and rest <= 0, message, key)
+        return Need(span.first, memory.window, ready, message, key)
 
     def propose(self, need: Need, sample: Sample) -> Proposal:
         """Split the need's rows, calibrate on one part, and audit and gate on the other."""
         after_alarm = all(need.first_window > i.alarm for i in self._memory.incidents.values())
-        return make_candidate(
+        proposal = make_candidate(
             sample,
             self._terms,
-            repay=self._repay,
+            # One change is no sign of more to come, and a plain rule soon outweighs its misses.
+            repay=self._repay and self._memory.recalibrated,
             budgets=self._budgets,
             fresh=after_alarm and bool(self._memory.incidents),
             seed=[self._seed, need.first_window, need.last_window],
         )
+        if self._only_repaid() and not (proposal.passed or proposal.waiting):
+            del self._memory.incidents[_REPAID]
+            self._terms.cautious = [False] * len(self._terms.cautious)
+            message = "The cautious thresholds stay, since plain ones would break a budget."
+            return Proposal(None, passed=False, waiting=True, message=message)
+        return proposal
 
     def park(self) -> None:
         """A candidate was not promoted: ask for no other until ``retry_after`` windows pass."""
@@ -175,7 +183,18 @@ class Recalibrator:
         triggers = {"breach": ["breach"], "drift": ["breach", "drift"], "never": []}
         kinds = triggers["drift" if any_kind else self._trigger]
         open_ones = [self._memory.incidents[k] for k in kinds if k in self._memory.incidents]
-        return min(open_ones, key=lambda incident: incident.alarm, default=None)
+        repaid = self._memory.incidents.get(_REPAID) if kinds and not any_kind else None
+        return min(open_ones, key=lambda incident: incident.alarm, default=repaid)
+
+    def _only_repaid(self) -> bool:
+        incident = self._incident(any_kind=False)
+        return incident is not None and incident is self._memory.incidents.get(_REPAID)
+
+    def _open(self, kind: str, since: _Span) -> None:
+        now = self._memory.window
+        self._memory.incidents[kind] = _Incident(
+            now, _Span(since.first, since.cases), _Span(now + 1, [0] * len(since.cases))
+        )
 
     def _is_parked(self) -> bool:
         if self._memory.parked_at is None:

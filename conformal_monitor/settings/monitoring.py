@@ -44,7 +44,9 @@ class MonitoringSettings(Section):
         False, "Recalibrate only on rows after the alarm: slower, but the new promise is exact."
     )
     repay: bool = option(
-        True, "Calibrate new versions more cautiously until the excess misses are made up for."
+        True,
+        "From the second recalibration on, serve more cautious thresholds until the excess "
+        "misses are made up for.",
     )
     cool_down: int = option(
         0, "The windows that a recalibrated version serves before it can be replaced.", ge=0

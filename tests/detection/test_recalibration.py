@@ -10,6 +10,7 @@ from conformal_monitor.settings.combined import make_settings
 from tests.support import draw
 
 HARM = {"positive": (2.5, 4)}
+MORE_HARM = {"positive": (1.5, 5)}
 
 
 class Loop:
@@ -24,7 +25,8 @@ class Loop:
     def feed(self, windows, rows=200, **law):
         for _ in range(windows):
             self.windows.append(draw(self.rng, rows, **law))
-            self.recalibrator.observe(self.monitor.update(*self.windows[-1]))
+            counts = self.monitor.audit.rule.count(*self.windows[-1])
+            self.recalibrator.observe(self.monitor.update_counts(counts, len(self.windows)))
             state = json.loads(json.dumps(self.recalibrator.state()))
             self.recalibrator = self.settings.recalibrator(state)
         return self.recalibrator.need()
@@ -33,6 +35,16 @@ class Loop:
         chosen = self.windows[need.first_window - 1 : need.last_window]
         rows = Sample.of(*map(np.concatenate, zip(*chosen, strict=True)), classes=(0, 1))
         return self.recalibrator.propose(need, rows)
+
+    def promote(self, need):
+        audit = self.propose(need).audit
+        self.monitor = self.settings.monitor(audit)
+        self.recalibrator.start(audit, recalibrated=True)
+        return audit.rule.by_class
+
+    def until_ready(self, most=60, **law):
+        needs = (self.feed(1, **law) for _ in range(most))
+        return next((need for need in needs if need is not None and need.ready), None)
 
 
 def test_a_breach_waits_for_rows_since_its_onset_and_then_restores_coverage(audit, rng):
@@ -55,14 +67,48 @@ def test_a_breach_waits_for_rows_since_its_onset_and_then_restores_coverage(audi
     assert loop.propose(need).audit == proposal.audit
 
 
-def test_repaying_tightens_the_rank_and_leaves_the_promise_as_it_was(audit):
-    entries = {}
-    for repay in (True, False):
-        loop = Loop(audit, np.random.default_rng(5), repay=repay)
-        entries[repay] = loop.propose(loop.feed(5, **HARM)).audit.rule.by_class
-    assert entries[True][1].u < entries[False][1].u == cm.ssbc(entries[False][1].n).u
-    assert entries[True][0].u == entries[False][0].u
-    assert entries[True][1].alpha == 0.1
+def is_plain(entry):
+    return entry.u == cm.ssbc(entry.n).u
+
+
+def test_one_lasting_change_costs_one_plain_recalibration(audit, rng):
+    loop = Loop(audit, rng)
+    assert all(map(is_plain, loop.promote(loop.until_ready(**HARM))))
+    assert loop.until_ready(**HARM) is None
+
+
+def after_two_changes(audit, rng, **options):
+    loop = Loop(audit, rng, **options)
+    loop.promote(loop.until_ready(**HARM))
+    return loop, loop.promote(loop.until_ready(**MORE_HARM))
+
+
+@pytest.mark.parametrize("fresh_only", [False, True])
+def test_a_second_change_is_repaid_and_then_the_caution_ends(audit, rng, fresh_only):
+    loop, (unharmed, harmed) = after_two_changes(audit, rng, fresh_only=fresh_only)
+    assert is_plain(unharmed)
+    assert harmed.u < cm.ssbc(harmed.n).u / 2
+    assert harmed.alpha == 0.1
+    assert loop.feed(20, **MORE_HARM) is None
+    need = loop.until_ready(150, **MORE_HARM)
+    assert max(loop.recalibrator.state()["terms"]["owed"]) < 15
+    assert need.last_window - need.first_window == 4
+    assert loop.propose(need).details["fresh_only"] == fresh_only
+    assert loop.promote(need)[1].u > 0.9 * cm.ssbc(loop.monitor.audit.rule.by_class[1].n).u
+
+
+def test_without_repaying_every_version_is_plain(audit, rng):
+    assert all(map(is_plain, after_two_changes(audit, rng, repay=False)[1]))
+
+
+def test_the_caution_stays_if_plain_thresholds_would_break_a_budget(audit, rng):
+    loop, _ = after_two_changes(audit, rng)
+    need = loop.until_ready(150, **MORE_HARM)
+    loop.settings = make_settings(budgets={"coverage:1": 0.99})
+    loop.recalibrator = loop.settings.recalibrator(loop.recalibrator.state())
+    proposal = loop.propose(need)
+    assert (proposal.waiting, proposal.audit) == (True, None)
+    assert loop.feed(3, **MORE_HARM) is None
 
 
 def test_fresh_only_keeps_the_new_promise_as_often_as_delta_says(audit, rng):
