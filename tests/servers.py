@@ -3,8 +3,10 @@
 import os
 import shutil
 import subprocess
+import sys
 import tempfile
 from contextlib import contextmanager
+from importlib.util import find_spec
 from pathlib import Path
 
 from tests.support import free_port, need
@@ -35,3 +37,40 @@ def postgres():
             yield f"postgresql+psycopg://monitor@127.0.0.1:{port}/postgres"
         finally:
             run("pg_ctl", "-m", "immediate", "stop")
+
+
+@contextmanager
+def spark_cluster():
+    """A Spark session with two executors, each a process of its own."""
+    need(find_spec("pyspark"), "PySpark (the spark extra)")
+    need(shutil.which("java"), "Java 17 or later")
+    import pyspark
+    from pyspark.sql import SparkSession
+
+    os.environ.update(
+        SPARK_HOME=str(Path(pyspark.__file__).parent),
+        SPARK_LOCAL_IP="127.0.0.1",
+        SPARK_SCALA_VERSION="2.13",
+        PYSPARK_PYTHON=sys.executable,
+    )
+    quick_start = "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC"
+    with tempfile.TemporaryDirectory() as folder:
+        options = {
+            "spark.driver.extraJavaOptions": quick_start,
+            "spark.executor.extraJavaOptions": quick_start,
+            "spark.driver.host": "127.0.0.1",
+            # Spark itself fails any statement that brings many rows to the driver.
+            "spark.driver.maxResultSize": "1m",
+            "spark.scheduler.minRegisteredResourcesRatio": "1",
+            "spark.sql.session.timeZone": "Asia/Kolkata",  # which must make no difference
+            "spark.sql.shuffle.partitions": "2",
+            "spark.sql.warehouse.dir": folder,
+            "spark.ui.enabled": "false",
+            "spark.ui.showConsoleProgress": "false",
+        }
+        builder = SparkSession.builder.master("local-cluster[2,1,1024]")
+        session = builder.config(map=options).getOrCreate()
+        try:
+            yield session
+        finally:
+            session.stop()

@@ -10,6 +10,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from conformal_monitor.core.errors import InputError
 from conformal_monitor.data.cells import BadCellError, as_numbers, as_text, is_text
 from conformal_monitor.data.labels import MISSING, tidy
 
@@ -68,6 +69,15 @@ class TimeReader:
         """The times if days come first, and the times if months do."""
         times = self._typed(cells)
         return (times, times) if times is not None else self._one_by_one(as_text(cells))
+
+    def way(self, column: str) -> int:
+        """Which of the two readings holds, given the rows so far."""
+        if self.order is None and self.ambiguous:
+            raise InputError(
+                f"The dates in column {column!r}, such as {self.ambiguous!r}, could have the day "
+                "or the month first. Say which: --time-format day-first or month-first."
+            )
+        return int(self.order == "month-first")
 
     def _typed(self, cells: pa.Array) -> pa.Array | None:
         if pa.types.is_date(cells.type):

@@ -4,6 +4,7 @@ import json
 
 import numpy as np
 import pandas as pd
+import sqlalchemy as sa
 
 import conformal_monitor as cm
 from conformal_monitor.data.log import open_log
@@ -42,3 +43,12 @@ def counts(source, rule=RULE, **options):
 def expected(frame, rows, rule=RULE):
     parts = (frame.iloc[at : at + rows] for at in range(0, len(frame) - rows + 1, rows))
     return [rule.count(part["p"], part["y"]) for part in parts]
+
+
+def to_database(url, **frames):
+    """Writes each frame as a table of its name."""
+    engine = sa.create_engine(url)
+    for name, frame in frames.items():
+        frame.to_sql(name, engine, index=False, if_exists="replace")
+    engine.dispose()
+    return url

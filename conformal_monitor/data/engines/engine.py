@@ -47,6 +47,9 @@ class Engine(ABC):
     def number(self, value: float) -> str:
         return f"{max(min(value, sys.float_info.max), -sys.float_info.max):.17e}"
 
+    def matches(self, expression: str, pattern: str) -> str:
+        return f"regexp_full_match({expression}, {self.text(pattern)})"
+
     def floor(self, expression: str) -> str:
         return f"FLOOR({expression})"
 

@@ -114,7 +114,9 @@ class Sources:
             raise InputError(
                 f"Spark is not installed ({error}). Install conformal-monitor[spark]."
             ) from None
-        settings, engine = self._settings, SparkEngine(getattr(data, "sparkSession", None))
+        is_frame = type(data).__module__.startswith("pyspark")
+        settings = self._settings
+        engine = SparkEngine(data.sparkSession if is_frame else None)
         self._closing(engine)
         if settings.labels or settings.labels_table:
             labels = as_addresses(settings.labels)

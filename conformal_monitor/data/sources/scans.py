@@ -7,7 +7,6 @@ from typing import NamedTuple
 import pyarrow as pa
 import pyarrow.parquet as pq
 
-from conformal_monitor.core.errors import InputError
 from conformal_monitor.data.cells import is_text
 from conformal_monitor.data.columns import Field, Fields, find_column
 from conformal_monitor.data.engines.local import LocalEngine
@@ -119,13 +118,8 @@ class Scanner:
                 a: f.name for a, f in fields.items() if f.kind == "feature" and a not in texts
             }
             expressions |= typed_features(self._engine, table, untyped)
-        if "t" in fields and self.times.order == "month-first":
+        if "t" in fields and self.times.way(fields["t"].name):
             expressions["t"] = "t_month_first"
-        elif "t" in fields and self.times.order is None and self.times.ambiguous:
-            raise InputError(
-                f"The dates in column {fields['t'].name!r}, such as {self.times.ambiguous!r}, could "
-                "have the day or the month first. Say which: --time-format day-first or month-first."
-            )
         return Scan(table, expressions, Clock())
 
     def _stage(self, file: File, fields: Fields) -> Staged:

@@ -10,7 +10,7 @@ import pyarrow.parquet as pq
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.data import cells
 from conformal_monitor.data.columns import Field, Fields, find_column, require_column
-from conformal_monitor.data.engines.local import LocalEngine
+from conformal_monitor.data.engines.engine import Engine
 from conformal_monitor.data.formats.detect import explained
 from conformal_monitor.data.formats.table import Table
 from conformal_monitor.data.times import TimeReader
@@ -55,12 +55,13 @@ def stage(
                 if table.typed and found[alias] in table.names and cells.is_text(raw.type) and size:
                     texts.add(alias)
                 try:
-                    columns |= _tidied(alias, field, raw, table, times)
+                    readings = tidied(field, raw, table.typed, times)
                 except cells.BadCellError as error:
                     raise InputError(
                         f"In data row {rows + error.index + 1:,} of {table.origin}, column "
                         f"{found[alias]!r}, {str(raw[error.index])[:60]!r} {error}"
                     ) from None
+                columns |= zip((alias, f"{alias}_month_first"), readings, strict=False)
             tidy = pa.table(columns)
             writer = writer or pq.ParquetWriter(
                 path, tidy.schema, compression="none", use_dictionary=["y", "rid"]
@@ -73,12 +74,23 @@ def stage(
     return Staged(path, rows, frozenset(texts))
 
 
-def typed_features(engine: LocalEngine, scan: str, names: Mapping[str, str]) -> dict[str, str]:
+def tidied(field: Field, raw: pa.Array, typed: bool, times: TimeReader) -> tuple[pa.Array, ...]:
+    """The column in the form that its part needs; for times, both readings."""
+    if field.kind == "time":
+        return times.read(raw)
+    if field.kind != "feature":
+        return (_TIDY[field.kind](raw),)
+    if not typed:
+        return (cells.as_text(raw),)
+    return (raw.dictionary_decode() if pa.types.is_dictionary(raw.type) else raw,)
+
+
+def typed_features(engine: Engine, scan: str, names: Mapping[str, str]) -> dict[str, str]:
     """For text columns, by alias, an expression of the type that all of their values have."""
     patterns = _FEATURE_TYPES | {"THOUSANDS": _THOUSANDS}
     values = {a: f"CASE WHEN lower({a}) NOT IN {_BLANK} THEN lower({a}) END" for a in names}
     tests = [
-        f"coalesce(bool_and(regexp_full_match({value}, '{pattern}')), false) AS {alias}_{kind}"
+        f"coalesce(bool_and({engine.matches(value, pattern)}), false) AS {alias}_{kind}"
         for alias, value in values.items()
         for kind, pattern in patterns.items()
     ]
@@ -115,15 +127,3 @@ def _batches(
         yield fixed | dict(zip(own, columns, strict=False)), size
     if not size:
         yield {}, 0
-
-
-def _tidied(
-    alias: str, field: Field, raw: pa.Array, table: Table, times: TimeReader
-) -> dict[str, pa.Array]:
-    if field.kind == "time":
-        return dict(zip((alias, f"{alias}_month_first"), times.read(raw), strict=True))
-    if field.kind != "feature":
-        return {alias: _TIDY[field.kind](raw)}
-    if not table.typed:
-        return {alias: cells.as_text(raw)}
-    return {alias: raw.dictionary_decode() if pa.types.is_dictionary(raw.type) else raw}
