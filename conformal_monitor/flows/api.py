@@ -18,6 +18,10 @@ def api_address() -> str:
     return redacted(get_current_settings().api.url or "")
 
 
+def ui_address() -> str:
+    return redacted(get_current_settings().ui_url or "") or api_address()
+
+
 def api_problem() -> str | None:
     try:
         with temporary_settings(_QUICKLY), get_client(sync_client=True) as client:

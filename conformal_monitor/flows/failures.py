@@ -15,7 +15,7 @@ from pydantic import BaseModel
 from conformal_monitor.core.errors import ConformalMonitorError, InputError
 from conformal_monitor.flows.names import TAG, slug
 from conformal_monitor.flows.redaction import redacted
-from conformal_monitor.jobs.alerts import Alert, channels, deliver
+from conformal_monitor.jobs.alerts import Alert, channels, deliver, send_heartbeat
 from conformal_monitor.settings.file import Config
 from conformal_monitor.settings.operations import OperationsSettings
 
@@ -59,6 +59,8 @@ class Outage(BaseModel):
 
 
 def describe(error: BaseException) -> str:
+    while isinstance(error, BaseExceptionGroup):
+        error = error.exceptions[0]
     own = isinstance(error, ConformalMonitorError)
     return redacted(str(error) if own else f"{type(error).__name__}: {error}")
 
@@ -70,9 +72,12 @@ def report_failure(name: str, config: str, reason: str, link: str | None) -> Non
 
 
 def report_success(name: str, config: str) -> None:
+    settings = _channels(name, config)
+    if reason := send_heartbeat(settings):
+        _log.warning("The heartbeat of %s was not delivered: %s.", name, reason)
     if (outage := _stored_outage(name)) is None:
         return
-    if outage.end(name, _channels(name, config)):
+    if outage.end(name, settings):
         Variable.unset(_variable(name))
     else:
         _store(name, outage)

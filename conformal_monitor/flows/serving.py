@@ -6,6 +6,7 @@ import sys
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
+from itertools import count
 from pathlib import Path
 
 from prefect.client.orchestration import get_client
@@ -13,14 +14,15 @@ from prefect.runner import Runner
 from prefect.settings import PREFECT_API_URL, PREFECT_RUNNER_SERVER_ENABLE, temporary_settings
 
 from conformal_monitor.core.errors import ConformalMonitorError
-from conformal_monitor.flows.api import api_address, api_problem
-from conformal_monitor.flows.deployments import model_deployments, schedule_zone
+from conformal_monitor.flows.api import api_problem, ui_address
+from conformal_monitor.flows.deployments import model_deployments, refuse_takeover, schedule_zone
 from conformal_monitor.flows.failures import Outage, describe, remember_channels
 from conformal_monitor.flows.late_runs import cancel_late_runs
 from conformal_monitor.flows.local_server import LocalServer
 from conformal_monitor.settings.combined import Settings
 
-_RETRY_SECONDS = 5
+_FIRST_PAUSE_SECONDS = 2
+_LONGEST_PAUSE_SECONDS = 60
 
 
 class Service:
@@ -31,9 +33,12 @@ class Service:
     ) -> None:
         self._models, self._say = models, say
         self._deployments = {n: model_deployments(n, config, s) for n, s in models.items()}
+        self._outages: dict[str, Outage] = {}
+        self._down = False
+        self._pause = _FIRST_PAUSE_SECONDS
 
     def run(self, server: LocalServer | None) -> None:
-        signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))
+        _exit_on_sigterm()
         remember_channels(self._models)
         with ExitStack() as stack:
             if server:
@@ -45,61 +50,90 @@ class Service:
                 raise ConformalMonitorError(
                     f"{problem}. Start it, or unset PREFECT_API_URL to use a local server."
                 )
-            # Pausing on the way out would switch off a successor that has already started.
-            runner = Runner(name="conformal-monitor", pause_on_shutdown=False)
-            self._deploy(runner)
-            self._introduce(server.url if server else api_address())
-            while (failure := _poll(runner)) is not None:
-                # The runner's health endpoint, if it has one, is still up from the first time.
-                stack.enter_context(temporary_settings({PREFECT_RUNNER_SERVER_ENABLE: False}))
-                self._wait_out(failure, runner, server)
+            for name, (audit, _) in self._deployments.items():
+                refuse_takeover(name, audit)
+            first = runner = self._deploy()
+            self._introduce(server.url if server else ui_address())
+            while (failure := self._poll(runner, first)) is not None:
+                runner = self._wait_out(failure, server)
 
-    def _deploy(self, runner: Runner) -> None:
+    def _deploy(self) -> Runner:
         """Register the deployments, and catch up at once on whatever was missed."""
+        # Pausing on the way out would switch off a successor that has already started.
+        runner = Runner(name="conformal-monitor", pause_on_shutdown=False)
         with get_client(sync_client=True) as client:
-            for name, (audit, recalibration) in self._deployments.items():
+            for audit, recalibration in self._deployments.values():
                 runner.add_deployment(recalibration)
                 audit_id = runner.add_deployment(audit)
                 cancel_late_runs(audit_id, **audit.parameters)
                 client.create_flow_run_from_deployment(audit_id)
+        return runner
 
     def _introduce(self, address: str) -> None:
         for name, settings in self._models.items():
-            when = f"every {settings.schedule}" if settings.interval else f"at {settings.schedule}"
+            when = "every {}" if settings.interval else "on the schedule '{}'"
+            when = when.format(settings.schedule)
             self._say(f"Auditing {name} now, and then {when} ({schedule_zone(settings)}).")
         self._say(f"Prefect is at {address}. Ctrl-C stops serving.")
 
-    def _wait_out(self, failure: Exception, runner: Runner, server: LocalServer | None) -> None:
+    def _poll(self, runner: Runner, first: Runner) -> Exception | None:
+        """Run until told to stop. A runner gives up, for good, after three failed polls."""
+
+        async def follow() -> None:
+            while runner.last_polled is None:
+                await asyncio.sleep(0.5)
+            for second in count():
+                # The health endpoint, if there is one, stays that of the first runner.
+                first.last_polled = runner.last_polled
+                if self._outages and second % _LONGEST_PAUSE_SECONDS == 0:
+                    await asyncio.to_thread(self._recover)
+                await asyncio.sleep(1)
+
+        async def serve() -> None:
+            follower = asyncio.create_task(follow())
+            try:
+                await runner.start()
+            finally:
+                follower.cancel()
+
+        no_second_endpoint = {} if runner is first else {PREFECT_RUNNER_SERVER_ENABLE: False}
+        try:
+            with temporary_settings(no_second_endpoint):
+                asyncio.run(serve())
+        except Exception as error:  # noqa: BLE001
+            return None if runner.stopping else error
+        finally:
+            _exit_on_sigterm()
+        return None
+
+    def _wait_out(self, failure: Exception, server: LocalServer | None) -> Runner:
         reason = api_problem() or f"Prefect's runner failed ({describe(failure)})"
         self._say(f"{reason}. Audits go on as soon as it is back.")
-        outages = {name: Outage.begin(reason) for name in self._models}
-        pause = _RETRY_SECONDS
+        self._down = True
+        for name in self._models:
+            self._outages.setdefault(name, Outage.begin(reason))
         while True:
-            for name, outage in outages.items():
+            for name, outage in self._outages.items():
                 outage.report(name, self._models[name])
-            time.sleep(pause)
-            pause = min(2 * pause, 60)
-            if server:
-                server.ensure_running()
-            if api_problem() is None and self._redeploy(runner):
-                break
-        self._say("Prefect is back.")
-        for name, outage in outages.items():
-            outage.end(name, self._models[name])
+            time.sleep(self._pause)
+            self._pause = min(2 * self._pause, _LONGEST_PAUSE_SECONDS)
+            try:
+                if server:
+                    server.ensure_running()
+                if api_problem() is None:
+                    return self._deploy()
+            except Exception as error:  # noqa: BLE001
+                self._say(f"Prefect is not ready yet ({describe(error)}).")
 
-    def _redeploy(self, runner: Runner) -> bool:
-        try:
-            self._deploy(runner)
-        except Exception as error:  # noqa: BLE001
-            self._say(f"Prefect is not ready yet ({describe(error)}).")
-            return False
-        return True
+    def _recover(self) -> None:
+        """Only a poll that worked ends an outage, so a runner that keeps failing alerts once."""
+        if self._down:
+            self._say("Prefect is back.")
+        self._down, self._pause = False, _FIRST_PAUSE_SECONDS
+        for name, outage in list(self._outages.items()):
+            if outage.end(name, self._models[name]):
+                del self._outages[name]
 
 
-def _poll(runner: Runner) -> Exception | None:
-    """Run until told to stop. Prefect's runner gives up after three failed polls."""
-    try:
-        asyncio.run(runner.start())
-    except Exception as error:  # noqa: BLE001
-        return None if runner.stopping else error
-    return None
+def _exit_on_sigterm() -> None:
+    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))

@@ -4,9 +4,10 @@ import logging
 import re
 import threading
 from collections import Counter
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any, Literal, Self
 
 from conformal_monitor._version import __version__
@@ -72,7 +73,9 @@ def channels(settings: OperationsSettings) -> list[str]:
 
 
 def unset_variables(settings: OperationsSettings) -> list[str]:
-    return [name for written in _targets(settings).values() for name in unset_in(written)]
+    heartbeat = [settings.heartbeat.get_secret_value()] if settings.heartbeat else []
+    addresses = [*_targets(settings).values(), *heartbeat]
+    return [name for written in addresses for name in unset_in(written)]
 
 
 def deliver(alert: Alert, channel: str, settings: OperationsSettings) -> str | None:
@@ -81,9 +84,20 @@ def deliver(alert: Alert, channel: str, settings: OperationsSettings) -> str | N
     if written is None:
         return "the channel is no longer configured"
     alert = replace(alert, link=settings.for_browsers(alert.link))
+    return _attempt(written, partial(_send, alert, channel))
+
+
+def send_heartbeat(settings: OperationsSettings) -> str | None:
+    """Tell an outside watchdog, if there is one, that a run worked. Returns as ``deliver`` does."""
+    if settings.heartbeat is None:
+        return None
+    return _attempt(settings.heartbeat.get_secret_value(), partial(_request, "GET"))
+
+
+def _attempt(written: str, send: Callable[[Any], None]) -> str | None:
     try:
         with _ONE_SENDER, _diverted_logs() as logs:
-            _send(alert, channel, resolve(written))
+            send(resolve(written))
     except DeliveryError as error:
         return f"{error}{_status_in(logs)}"
     except Exception as error:  # noqa: BLE001
@@ -109,18 +123,20 @@ def _send(alert: Alert, channel: str, target: Any) -> None:
     if not isinstance(target, str):
         _send_through_block(target, title, body)
     elif channel == _WEBHOOK:
-        _post(target, alert)
+        payload = {"format_version": _WEBHOOK_FORMAT, **alert.to_dict()}
+        _request("POST", target, payload, {"Idempotency-Key": alert.id})
     else:
         _send_through_apprise(target, title, body, level)
 
 
-def _post(url: str, alert: Alert) -> None:
+def _request(
+    method: str, url: str, body: Json | None = None, headers: dict[str, str] | None = None
+) -> None:
     import httpx
 
-    headers = {"Idempotency-Key": alert.id, "User-Agent": f"conformal-monitor/{__version__}"}
-    body = {"format_version": _WEBHOOK_FORMAT, **alert.to_dict()}
+    headers = {"User-Agent": f"conformal-monitor/{__version__}", **(headers or {})}
     try:
-        reply = httpx.post(url, json=body, headers=headers, timeout=_TIMEOUT_SECONDS)
+        reply = httpx.request(method, url, json=body, headers=headers, timeout=_TIMEOUT_SECONDS)
     except (httpx.InvalidURL, httpx.UnsupportedProtocol):
         raise DeliveryError("its address is not an http:// or https:// URL") from None
     except httpx.TransportError as error:

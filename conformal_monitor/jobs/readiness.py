@@ -7,7 +7,7 @@ from uuid import uuid4
 
 from conformal_monitor.core.errors import ConformalMonitorError, InputError, warn
 from conformal_monitor.data.log import open_log
-from conformal_monitor.jobs.alerts import Alert, channels, deliver, unset_variables
+from conformal_monitor.jobs.alerts import Alert, channels, deliver, send_heartbeat, unset_variables
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.file import Config
 from conformal_monitor.tracking import registry
@@ -41,8 +41,8 @@ def require_ready(models: Mapping[str, Settings]) -> None:
     for name, settings in models.items():
         if unset := unset_variables(settings):
             raise InputError(
-                f"Alerts about {name!r} would reach nobody at ${{{unset[0]}}}, since that "
-                "environment variable is not set. Set it, or remove the channel."
+                f"The options of {name!r} use ${{{unset[0]}}}, but that environment variable is "
+                "not set. Set it, or remove the address that uses it."
             )
         if not channels(settings):
             warn(f"No alert about {name!r} will be sent: set webhook or notify.")
@@ -69,6 +69,10 @@ def try_out(name: str, settings: Settings) -> Iterator[tuple[bool, str]]:
         reason = deliver(alert, channel, settings)
         sent = f"did not reach {channel}: {reason}" if reason else f"reached {channel}"
         yield reason is None, f"{name}: a test alert {sent}."
+    if settings.heartbeat:
+        reason = send_heartbeat(settings)
+        sent = f"was not delivered: {reason}" if reason else "was delivered"
+        yield reason is None, f"{name}: a heartbeat {sent}."
 
 
 def _read_a_window(name: str, settings: Settings) -> str:

@@ -46,6 +46,12 @@ class OperationsSettings(Section):
         "${VARIABLE} or block:TYPE/NAME.",
         example=["${SLACK_URL}"],
     )
+    heartbeat: SecretStr | None = option(
+        None,
+        "A URL that is fetched after each scheduled run that works, for a watchdog that alerts "
+        "when the calls stop. Written like webhook.",
+        example="${HEARTBEAT_URL}",
+    )
     stale_after: timedelta | None = option(
         None, "Alert when no new rows, or no new labels, have arrived for this long.", example="2d"
     )
@@ -79,7 +85,7 @@ class OperationsSettings(Section):
 
     @field_validator("schedule_timezone")
     @classmethod
-    def _known_zone(cls, name: str | None) -> str | None:
+    def _known_schedule_zone(cls, name: str | None) -> str | None:
         try:
             return name and ZoneInfo(name).key
         except (ZoneInfoNotFoundError, ValueError, OSError):
@@ -90,7 +96,7 @@ class OperationsSettings(Section):
     def _one_or_many(cls, value: Any) -> Any:
         return [value] if isinstance(value, str) else value
 
-    @field_validator("webhook", "notify")
+    @field_validator("webhook", "notify", "heartbeat")
     @classmethod
     def _addresses(cls, value: SecretStr | tuple[SecretStr, ...] | None) -> Any:
         many = isinstance(value, tuple)

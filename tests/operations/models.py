@@ -23,7 +23,7 @@ def rows(count, seed, **shapes):
 
 def add_model(name, log, quiet=2, drifted=0):
     """Register it, log its first windows, and give it a table in monitor.toml."""
-    cm.register(name, None, rows(2000, seed=0), label="y", probability="p")
+    cm.register(name, None, rows(2000, seed=0), label="y", probability="p", positive=1)
     append(log, quiet, drifted)
     config = Path("monitor.toml")
     before = config.read_text() if config.exists() else CONFIG

@@ -24,6 +24,7 @@ class Receiver:
     port: int = 0
     statuses: list = field(default_factory=list)
     posts: list = field(default_factory=list)
+    fetched: int = 0
 
     @property
     def url(self):
@@ -49,6 +50,11 @@ def receiving():
             receiver.posts.append(Post(self.path, dict(self.headers), body, status))
             self.send_response(status)
             self.send_header("Content-Length", "0")
+            self.end_headers()
+
+        def do_GET(self):
+            receiver.fetched += 1
+            self.send_response(204)
             self.end_headers()
 
         def log_message(self, *_):

@@ -1,5 +1,6 @@
 import re
 import tomllib
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -29,7 +30,21 @@ def test_each_option_works_as_init_shows_it(key):
     keys = filter(None, [key, PARTNERS.get(key)])
     Path("monitor.toml").write_text("\n".join(f"{each} = {LINES[each]}" for each in keys))
     value, field = getattr(Config.load(None).settings(), key), Settings.model_fields[key]
-    assert value == getattr(Settings(), key) if has_default(field) else value
+    shows_an_example = bool(field.examples) and not has_default(field)
+    assert (value != getattr(Settings(), key)) == shows_an_example
+
+
+def test_no_section_hides_an_option_or_a_validator_of_another():
+    names = Counter(
+        name
+        for section in Settings.__bases__
+        for name in (
+            *section.model_fields,
+            *section.__pydantic_decorators__.field_validators,
+            *section.__pydantic_decorators__.model_validators,
+        )
+    )
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 def test_any_model_name_gets_its_table(cli):

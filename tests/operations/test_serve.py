@@ -23,12 +23,15 @@ def windows(name):
 
 
 def test_serve_alone_starts_a_server_outlasts_its_death_and_stops_it(churn, receiver, tmp_path):
-    port = free_port()
+    port, health_port = free_port(), free_port()
     api = PrefectApi(f"http://127.0.0.1:{port}/api")
     environment = os.environ | {
         "PREFECT_HOME": str(tmp_path / "prefect"),
         "PREFECT_RUNNER_POLL_FREQUENCY": "2",
         "PREFECT_CLIENT_MAX_RETRIES": "1",
+        "PREFECT_RUNNER_SERVER_ENABLE": "true",
+        "PREFECT_RUNNER_SERVER_HOST": "127.0.0.1",
+        "PREFECT_RUNNER_SERVER_PORT": str(health_port),
     }
     # As in a new shell: MLflow's default store, and a relative path, in the working folder.
     del environment["MLFLOW_TRACKING_URI"]
@@ -45,6 +48,7 @@ def test_serve_alone_starts_a_server_outlasts_its_death_and_stops_it(churn, rece
         append("log.csv", quiet=1)
         serve.wait_for("Prefect's return", lambda: "Prefect is back" in serve.output)
         serve.wait_for("the next audit", lambda: len(api.runs(audit, "COMPLETED", "FAILED")) == 2)
+        serve.wait_for("health", lambda: answers(f"http://127.0.0.1:{health_port}/health"))
         serve.process.terminate()
         serve.finish()
     assert windows("churn") == [1, 2, 3]
