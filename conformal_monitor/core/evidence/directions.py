@@ -28,9 +28,9 @@ class Direction:
 
 
 _WEAK, _STRONG = "on the weak side", "on the strong side"
-WORSE = Direction(lambda z: z, 0.3, "is less sure of", _WEAK)
+WORSE = Direction(lambda z: z, 0.42, "is less sure of", _WEAK)
 BETTER = Direction(lambda z: -z, 0.1, "is surer of", _STRONG)
-WIDER = Direction(lambda z: z**2, 0.07, "varies more on", "at the extremes")
+WIDER = Direction(lambda z: z**2, 0.14, "varies more on", "at the extremes")
 NARROWER = Direction(lambda z: -(z**2), 0.07, "varies less on", "near the middle")
 TAIL = Direction(lambda z: np.maximum(z, 1.1), 0.12, "fails more often on", "in the weak tail")
 FAR_TAIL = Direction(
