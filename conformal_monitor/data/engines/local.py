@@ -23,10 +23,10 @@ class LocalEngine(Engine):
             config={
                 "autoinstall_known_extensions": False,
                 "temp_directory": str(self.new_path()),
-                "parquet_metadata_cache": True,
             }
         )
         self._connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
+        self._connection.execute("SET parquet_metadata_cache = true")  # DuckDB 1 refuses it above
 
     def new_path(self) -> Path:
         return Path(self._folder.name, str(next(self._numbers)))
