@@ -19,9 +19,9 @@ _OneName = Annotated[
     str | None, typer.Argument(help="Show this model in full. Default: all.", show_default=False)
 ]
 
-_NAME_WIDTH = 14
-_LINE = "{:<14} {:>7}  {:<7} {:>6}  {:<11} {:>8} {:>8}  {}"
-_TREND_WIDTH = 11
+_NAME_WIDTH = 13
+_LINE = "{:<13} {:>7}  {:<7} {:>6}  {:<11} {:>8} {:>8}  {}"
+_TREND_WIDTH = 10
 _SIGNS = {"ok": ".", "no_data": "_", "drift": "d", "breach": "B"}
 _KEY = (
     "Coverage is the lowest class's in the last window.\n"

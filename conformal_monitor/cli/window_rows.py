@@ -10,12 +10,12 @@ if TYPE_CHECKING:
     from conformal_monitor.core.history import WindowRecord
     from conformal_monitor.core.inputs import Label
 
-_LINE = "{:>6}  {:<16} {:>7} {:>7}  {:<21} {:>8}  {}"
+_LINE = "{:>6}  {:<16} {:>7} {:>7} {:<21} {:>8}  {}"
 _SHOUTED = ("drift", "breach")
 
 
 def header(classes: "Sequence[Label]") -> str:
-    coverage = "lowest coverage"
+    coverage = " lowest coverage"
     if len(classes) == 2:
         names = [str(label) for label in classes]
         prefix = "cover " if max(map(len, names)) <= 4 else "cov "
@@ -65,9 +65,9 @@ def _coverage(record: "WindowRecord") -> str:
         return " ".join(f"{_rate(rate):>10}" for rate in coverage.values())
     seen = {label: rate for label, rate in coverage.items() if rate is not None}
     if not seen:
-        return _rate(None)
+        return f" {_rate(None)}"
     lowest = min(seen, key=seen.__getitem__)
-    return f"{_rate(seen[lowest]):>6} ({shortened(lowest, 12)})"
+    return f"{_rate(seen[lowest]):>7} ({shortened(lowest, 11)})"
 
 
 def _rate(rate: float | None) -> str:

@@ -107,8 +107,8 @@ def _as_numbers(pooled: pd.Series, kind: str, single: bool) -> pd.Series | None:
     """Also when one side was read as text: its stray words then count as missing."""
     if kind not in (*_NUMBERS, "mixed", "mixed-integer"):
         return None
-    scalars = pooled.where(pooled.notna() & pooled.map(pd.api.types.is_scalar), np.nan)
-    numbers = pd.to_numeric(scalars, errors="coerce").astype(float)
+    usable = pooled.notna() & (kind in _NUMBERS or pooled.map(pd.api.types.is_scalar))
+    numbers = pd.to_numeric(pooled.where(usable, np.nan), errors="coerce").astype(float)
     if numbers.count() < pooled.count() / 2:
         return None
     numbers = numbers.where(np.isfinite(numbers))

@@ -16,6 +16,8 @@ from conformal_monitor.reporting.shifts import SMALLEST_EFFECT, Diagnosis, Shift
 
 # The chance of naming any feature when none moved.
 _FALSE_LEAD = 0.01
+# Even weak evidence that the inputs changed is a reason not to blame the labels.
+_HINT_OF_A_SHIFT = 0.1
 _FEWEST_ROWS_OF_A_CLASS = 10
 
 _Positions = tuple[Ints, Ints]
@@ -50,7 +52,7 @@ def rank(reference: pd.DataFrame, current: pd.DataFrame) -> tuple[Diagnosis, lis
     diagnosis = Diagnosis(tuple(shifts.values()), skipped, len(reference), len(current))
     if aspects and aspects[0].shift.moved:
         whole = {part.name: part for _, part in parts}
-        diagnosis = replace(diagnosis, relabelled=_cancels_out(aspects, whole, tail))
+        diagnosis = replace(diagnosis, relabelled=_cancels_out(aspects[0], whole))
     return diagnosis, aspects
 
 
@@ -105,15 +107,14 @@ def _clearest(
     return own if own.shift.moved and stands_out else overall
 
 
-def _cancels_out(aspects: list[Aspect], whole: dict[str, Feature], tail: float) -> bool:
+def _cancels_out(first: Aspect, whole: dict[str, Feature]) -> bool:
     """Whether rows seem to have changed class: the classes moved, and all rows together did not."""
-    first = aspects[0]
     tally = _tally(whole[first.values.name])
     share = len(first.values.current) / len(whole[first.values.name].current)
     due = first.shift.effect * share
     if not max(2 * tally.effect, tally.by_chance(_FALSE_LEAD)) < due:
         return False
-    tallies = (_tally(part) for part in whole.values())
+    tallies, tail = map(_tally, whole.values()), _HINT_OF_A_SHIFT / len(whole)
     return not any(t.effect > SMALLEST_EFFECT and t.effect > t.by_chance(tail) for t in tallies)
 
 

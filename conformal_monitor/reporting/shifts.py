@@ -9,7 +9,7 @@ from conformal_monitor.reporting.wording import counted, joined, shortened
 
 SMALLEST_EFFECT = 0.1
 _TOO_COARSE = 0.25
-_RELABELLED = "Over all classes together none moved, which points to the labels or the concept."
+_RELABELLED = "No feature moved over all rows, which points to the labels or the concept."
 
 
 @dataclass(frozen=True)
@@ -62,7 +62,7 @@ class Diagnosis:
             named = [f"{shortened(s.feature, 60)}{s.where} ({s.change})" for s in moved[:3]]
             most = ", most of all" * (len(moved) > 3)
             found = f"{len(moved)} of {compared} moved{most}: {joined(named)}."
-            return f"{found} {_RELABELLED}" if self.relabelled else found
+            return f"{_RELABELLED} Within the classes, {found}" if self.relabelled else found
         blind_below = median(shift.threshold for shift in self.shifts)
         if blind_below > _TOO_COARSE:
             return (
@@ -70,8 +70,9 @@ class Diagnosis:
                 f"rows can only show a shift of more than {blind_below:.0%} of rows."
             )
         return (
-            f"No feature moved ({compared} compared), which points to the labels or the concept, "
-            "unless the change is slight, or lies in the model or in an input that is not logged."
+            f"No feature moved ({len(self.shifts):,} compared), which points to the labels or the "
+            f"concept, unless the shift is of under {blind_below:.0%} of rows, in a small class, "
+            "or in an input that is not logged."
         )
 
     def to_dict(self) -> Json:

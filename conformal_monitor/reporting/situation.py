@@ -13,6 +13,7 @@ TROUBLE = (Status.DRIFT, Status.BREACH)
 RECENT_WINDOWS = 20
 
 _NOTHING_TO_DO = "Nothing to do."
+_NOTABLE_RISE_IN_DEFERRAL = 0.1
 _ENDINGS = ("promoted", "rollback", "rebaseline", "adopted")
 
 
@@ -51,7 +52,7 @@ class Situation:
 
     @property
     def needs_a_look(self) -> bool:
-        return self.next_step != _NOTHING_TO_DO
+        return not self.next_step.startswith(_NOTHING_TO_DO)
 
 
 def assess(history: History) -> Situation:
@@ -65,7 +66,7 @@ def assess(history: History) -> Situation:
     if incident is not None and incident.latest is judged:
         facts = [
             ("Since", _since(history, incident)),
-            ("Why", _reason(history, incident)),
+            ("Why", incident.latest.verdict.explanation),
             ("Features", _features(history, incident)),
             ("No data", silence),
         ]
@@ -83,7 +84,7 @@ def assess(history: History) -> Situation:
             headline = f"Version {champion.version} has taken over, and is not yet audited"
             step = f"{_reload(champion.version)} The next audit shows whether it holds."
         return _situation(Status.NO_DATA, headline, step, facts, incident)
-    step = _pending(history, judged, events) or _NOTHING_TO_DO
+    step = _pending(history, judged, events) or _NOTHING_TO_DO + _price(history)
     headline = f"No sign of drift or a broken promise in version {judged.version}"
     return _situation(Status.OK, headline, step, facts, incident)
 
@@ -118,14 +119,6 @@ def _since(history: History, incident: Incident) -> str:
     if incident.alerted is first and first.number > 1:  # the alert may be older than this history
         return since
     return f"{since} The alert came in window {incident.alerted.number}."
-
-
-def _reason(history: History, incident: Incident) -> str:
-    """A reason keeps the figures of the window that found it, which the tiles have moved past."""
-    reason = incident.latest.verdict.explanation
-    found = next(r.number for r in history.windows if r.verdict.explanation == reason)
-    dated = history.windows[0].number < found < incident.latest.number
-    return f"As of window {found}: {reason}" if dated else reason
 
 
 def _features(history: History, incident: Incident) -> str:
@@ -194,6 +187,22 @@ def _pending(history: History, record: WindowRecord, events: list[Event]) -> str
             f"Put it in service with {command('promote', history.name)}."
         )
     return ""
+
+
+def _price(history: History) -> str:
+    """What keeping the promise has come to cost, since the last model that a person supplied."""
+    made = {e.version: e.details for e in history.events if e.kind == "promoted"}
+    audits = {baseline.version: baseline.audit for baseline in history.baselines.values()}
+    version = champion = history.baselines[history.champion].version
+    while (parent := made.get(version, {}).get("parent")) in audits and parent < version:
+        version = parent
+    was, now = (audits[v].rate("deferral") or 0 for v in (version, champion))
+    if now - was < _NOTABLE_RISE_IN_DEFERRAL:
+        return ""
+    return (
+        f" It defers {wording.percent(now)} of cases, where version {version} deferred "
+        f"{wording.percent(was)}: retraining may win that back."
+    )
 
 
 def _reload(version: int) -> str:

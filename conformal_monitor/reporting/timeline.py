@@ -156,7 +156,8 @@ def _evidence_chart(frame: _Frame, test: str, periods: list[Period]) -> Chart:
     bottom = math.floor(max(min(*peaks, -0.01), -2))
     powers = [p for p in range(bottom, top + 1) if top - bottom <= 5 or p % 2 == 0]
     y = Axis(bottom, top, tuple((power, _odds(power)) for power in powers))
-    chart = Chart(f"Evidence that {_TESTS[test]}", frame.axis, y, "odds")
+    note = f"odds, drawn up to {_odds(top)}" if max(peaks) > top else "odds"
+    chart = Chart(f"Evidence that {_TESTS[test]}", frame.axis, y, note)
     frame.mark(chart)
     pairs = list(zip(periods, alarms, strict=True))
     chart.line(((x, a) for p, a in pairs for x in (p.first - 0.5, p.last + 0.5)), "limit")

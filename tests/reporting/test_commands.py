@@ -47,7 +47,7 @@ def test_status_shows_every_model_and_explains_those_in_trouble(cli, rng):
     stretches = [rows(rng, 1000), rows(rng, 5000, age=50, **HARMFUL)]
     live(cli, stretches, "--recalibrate", "never")
     shown = cli("status").out
-    assert re.search(r"churn +1  BREACH +30  row 6,000 +\d\d\.\d% +\d+\.\d%  B{11}\n", shown)
+    assert re.search(r"churn +1  BREACH +30  row 6,000 +\d\d\.\d% +\d+\.\d%  B{10}\n", shown)
     assert re.search(f"{LONG_NAME}\n +1  no_data", shown)
     assert "`conformal-monitor recalibrate churn --force`" in shown
     assert is_plain(shown.replace(f"audit {LONG_NAME}", "").replace(f"{LONG_NAME}:", ""))

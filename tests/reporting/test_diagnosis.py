@@ -10,8 +10,8 @@ from mlflow import MlflowClient
 
 import conformal_monitor as cm
 from conformal_monitor.jobs.diagnosis import diagnose
-from conformal_monitor.reporting.features import comparable
-from conformal_monitor.reporting.shifts import Diagnosis, measure, strongest
+from conformal_monitor.reporting.ranking import rank
+from conformal_monitor.reporting.shifts import Diagnosis
 from conformal_monitor.settings.combined import make_settings
 from tests.reporting.stories import HOSTILE
 
@@ -58,9 +58,19 @@ def awkward(rng, n, start):
     )
 
 
+def informative(rng, n, share=0.2):
+    """Indexed by true class, which ``pace`` and ``amount`` tell apart."""
+    fraud = rng.random(n) < share
+    columns = {"pace": rng.normal(2 * fraud), "amount": rng.normal(2 * fraud), "age": rng.random(n)}
+    return pd.DataFrame(columns, index=np.where(fraud, "fraud", "ok"))
+
+
+def one_class(rows):
+    return rows.set_axis(["ok"] * len(rows))
+
+
 def ranking(reference, current):
-    features, skipped = comparable(reference, current)
-    return Diagnosis(strongest(measure(features)), skipped, len(reference), len(current))
+    return rank(one_class(reference), one_class(current))[0]
 
 
 @pytest.fixture
@@ -70,7 +80,8 @@ def diagnosed(store):
     run = client.create_run(client.create_experiment("diagnoses")).info.run_id
 
     def run_it(reference, current, **options):
-        found = diagnose(client, run, reference, current, make_settings(**options), 7)
+        sides = (s if s.index.dtype != int else one_class(s) for s in (reference, current))
+        found = diagnose(client, run, *sides, make_settings(**options), 7)
         page = found.artifact and Path(client.download_artifacts(run, found.artifact))
         return found, page and page.read_text("utf-8")
 
@@ -112,12 +123,55 @@ def test_noise_in_a_small_sample_rarely_names_a_feature():
     rng = np.random.default_rng(1)
 
     def sample(rows):
-        return pd.DataFrame(rng.normal(size=(rows, 10)))
+        return pd.DataFrame(rng.normal(size=(rows, 6)), index=np.arange(rows) % 3)
 
-    found = [ranking(sample(300), sample(100)).shifts for _ in range(100)]
-    assert sum(shifts[0].moved for shifts in found) <= 4
+    found = [rank(sample(300), sample(90))[0].shifts for _ in range(100)]
+    assert sum(shifts[0].moved for shifts in found) <= 3
     # A fixed threshold would have named one nearly every time.
     assert sum(shifts[0].effect > 0.1 for shifts in found) > 90
+
+
+def test_a_change_of_class_mix_moves_no_feature():
+    rng = np.random.default_rng(7)
+    reference, current = informative(rng, 3000), informative(rng, 2000, share=0.6)
+    assert ranking(reference, current).shifts[0].moved, "it does if the classes are ignored"
+    assert rank(reference, current)[0].finding.startswith("No feature moved (3 compared)")
+
+
+@pytest.mark.parametrize(("before", "after"), [(0.2, 0.5), (0.04, 0.04)], ids=["mix", "rare"])
+def test_a_shift_in_one_class_is_found_and_the_class_is_named(before, after, diagnosed, show):
+    rng = np.random.default_rng(8)
+    reference, current = informative(rng, 3000, before), informative(rng, 2000, after)
+    current.loc["fraud", "pace"] -= 1.2
+    found, page = diagnosed(reference, current)
+    assert found.finding.startswith("1 of 3 features moved: pace in class fraud (median from")
+    row = show(page).tab.locator("tr", has_text="pace in class fraud")
+    assert row.inner_text().split()[-1] == f"{round(found.shifts[0].effect, 6):g}"
+
+
+def test_a_shift_in_every_class_names_none_even_if_each_is_too_small_to_show_it():
+    rng = np.random.default_rng(9)
+    for classes in (2, 100):
+        reference, current = (
+            pd.DataFrame({"x": rng.normal(mean, size=n)}, rng.integers(classes, size=n))
+            for mean, n in ((0, 3000), (0.6, 600))
+        )
+        assert rank(reference, current)[0].finding.startswith("1 of 1 feature moved: x (median")
+
+
+def test_rows_that_changed_class_point_to_the_labels():
+    rng = np.random.default_rng(10)
+    reference, current = informative(rng, 3000), informative(rng, 2000)
+    flipped = current.set_axis(np.where(rng.random(2000) < 0.2, "fraud", current.index))
+    found, _ = rank(reference, flipped)
+    assert found.finding.startswith("No feature moved over all rows, which points to the labels")
+    assert Diagnosis.from_dict(found.to_dict()) == found
+
+
+def test_rows_of_different_classes_cannot_be_compared():
+    rows = informative(np.random.default_rng(11), 500)
+    found, _ = rank(rows.loc["ok"], rows.loc["fraud"])
+    assert (found.shifts, list(found.skipped)) == ((), ["pace", "amount", "age"])
 
 
 def test_no_moved_feature_points_to_the_labels_unless_rows_are_too_few_to_tell():
@@ -189,7 +243,7 @@ def test_evidentlys_page_agrees_with_the_ranking_and_keeps_markup_as_text(diagno
 
 
 def test_the_ranking_survives_a_page_that_cannot_be_logged(store):
-    rows = pd.DataFrame({"x": np.random.default_rng(5).random(400)})
+    rows = one_class(pd.DataFrame({"x": np.random.default_rng(5).random(400)}))
     with pytest.warns(cm.ConformalMonitorWarning, match="The ranking stands"):
         found = diagnose(MlflowClient(), "0" * 32, rows, rows + 1, make_settings(), 1)
     assert found.shifts[0].moved
