@@ -35,6 +35,8 @@ class LedgerPrinter:
     def event(self, event: "Event") -> None:
         if event.kind in _SAID_WITH_THE_INCIDENT and event.message in self._last_said:
             return
+        if event.kind == "adopted" and not event.window:
+            return  # that the first champion starts at the first window is no news
         self._last_said = event.message
         if event.kind in _NOTICES:
             notice(wrapped(f"Notice: {event.message}"))

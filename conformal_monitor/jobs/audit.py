@@ -16,6 +16,7 @@ from conformal_monitor.jobs.incidents import log_incident_report, optional_step
 from conformal_monitor.jobs.judging import judge, watch_unlabelled
 from conformal_monitor.jobs.recalibrate import decide, ready_need
 from conformal_monitor.jobs.session import Committed, Session, in_session
+from conformal_monitor.planning.pricing import configured_costs
 from conformal_monitor.settings.combined import Settings
 
 _LARGEST_BATCH = 256
@@ -62,8 +63,9 @@ def run_audit(
     committed = Committed(on_window, on_event)
 
     def work(session: Session) -> AuditResult:
-        # Alerts left over from the last run go first, in case the data cannot be read now.
-        session.commit()
+        if session.state.outbox:
+            session.commit()  # alerts left over go first, in case the data cannot be read now
+        _check_options(session)
         log_checks.look_for_changes(session)
         need = _work_through(session, inline)
         if need is None:
@@ -83,6 +85,13 @@ def run_audit(
     if result.need is not None and on_need is not None:
         on_need(result.need)
     return result
+
+
+def _check_options(session: Session) -> None:
+    """Budgets and costs name classes: a wrong one is refused now, not at the first window."""
+    audit = session.baselines.audit(session.champion)
+    session.settings.monitor(audit)
+    configured_costs(session.settings, audit.rule.classes)
 
 
 def _work_through(session: Session, inline: bool) -> Need | None:

@@ -21,6 +21,7 @@ from conformal_monitor.tracking.chain import Chain, Root
 from conformal_monitor.tracking.lease import Lease
 from conformal_monitor.tracking.ledger_format import AliasMove, Entry, State, StoredWindow
 from conformal_monitor.tracking.metrics import log_windows
+from conformal_monitor.tracking.versions import no_progress_bars
 
 _FINISHED = "finished"
 
@@ -122,7 +123,7 @@ class Journal:
 
     def _download(self, address: str) -> Entry:
         page, file = address.split("/")
-        with tempfile.TemporaryDirectory() as folder:
+        with tempfile.TemporaryDirectory() as folder, no_progress_bars():
             stored = json.loads(
                 Path(self.client.download_artifacts(page, file, folder)).read_bytes()
             )

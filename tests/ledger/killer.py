@@ -15,15 +15,14 @@ import traceback
 from itertools import count
 from pathlib import Path
 
-import mlflow.store.model_registry.sqlalchemy_store
-import mlflow.store.tracking.sqlalchemy_store  # noqa: F401
 from mlflow.store.artifact.local_artifact_repo import LocalArtifactRepository
 from sqlalchemy import Engine, event
 
 import conformal_monitor as cm
-import conformal_monitor.jobs.api
-import conformal_monitor.jobs.report
 from tests.ledger.scenario import NAME, OPTIONS, everything
+
+ENGINES = set()
+event.listen(Engine, "engine_connect", lambda connection: ENGINES.add(connection.engine))
 
 
 def die_before_write(fatal):
@@ -51,34 +50,41 @@ def die_before_write(fatal):
         setattr(LocalArtifactRepository, method, guarded(getattr(LocalArtifactRepository, method)))
 
 
-def audit(webhook, fatal=None):
-    """Whether an audit in a process of its own ran to its end."""
+def audit(webhook):
+    cm.audit(NAME, "log.csv", webhook=webhook, **OPTIONS)
+
+
+def was_killed(webhook, fatal):
     if child := os.fork():
         code = os.waitstatus_to_exitcode(os.waitpid(child, 0)[1])
         assert code in (0, -signal.SIGKILL), f"the audit ended with {code}"
-        return code == 0
+        return code != 0
     try:
         die_before_write(fatal)
-        cm.audit(NAME, "log.csv", webhook=webhook, **OPTIONS)
-        if fatal is None:
-            print(json.dumps(everything()), flush=True)
+        audit(webhook)
     except BaseException:  # noqa: BLE001
         traceback.print_exc()
         os._exit(1)
     os._exit(0)
 
 
+def restore(start):
+    for engine in ENGINES:
+        engine.dispose()
+    shutil.rmtree("mlruns")
+    for leftover in Path().glob("mlflow.db*"):
+        leftover.unlink()
+    shutil.copytree(start, ".", dirs_exist_ok=True)
+
+
 if __name__ == "__main__":
-    kept = [Path("mlflow.db"), Path("mlruns")]
     start = Path("start")
-    shutil.copytree(kept[1], start / kept[1])
-    shutil.copy(kept[0], start)
+    shutil.copytree("mlruns", start / "mlruns")
+    shutil.copy("mlflow.db", start)
     for round_ in count():
-        shutil.rmtree(kept[1])
-        for leftover in Path().glob("mlflow.db*"):
-            leftover.unlink()
-        shutil.copytree(start, ".", dirs_exist_ok=True)
+        restore(start)
         webhook = f"{sys.argv[1]}?round={round_}"
-        if round_ and audit(webhook, fatal=round_):
+        if round_ and not was_killed(webhook, fatal=round_):
             break
         audit(webhook)
+        print(json.dumps(everything()), flush=True)

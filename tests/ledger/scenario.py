@@ -28,7 +28,7 @@ class Model:
         return pd.DataFrame(dict(zip("py", draw(self.rng, n, **world), strict=True)))
 
     def register(self, **world):
-        cm.register(NAME, None, self.rows(2_000, **world), label="y", probability="p")
+        cm.register(NAME, None, self.rows(2_000, **world), label="y", probability="p", positive=1)
 
     def append(self, rows):
         rows.to_csv(self.log, mode="a", header=not self.log.exists(), index=False)

@@ -71,12 +71,12 @@ def test_a_breach_is_mended_within_one_call(model):
 
 
 def test_recalibration_waits_for_rows_and_says_how_many(model):
-    model.live(1, **HARMFUL)
+    model.live(1, positive=(2, 6))
     assert [w["status"] for w in model.audit()] == ["breach"]
     waiting = model.run("recalibrate")
     assert (waiting.code, versions()) == (0, [1])
     assert "600" in waiting.out
-    model.live(3, **HARMFUL)
+    model.live(3, positive=(2, 6))
     model.audit()
     assert (len(events("waiting")), versions()) == (1, [1, 2])
 
@@ -182,6 +182,17 @@ def test_a_bad_log_is_refused_and_can_be_audited_once_mended(model, spoil, messa
     assert message in refused.err
     rows.to_csv(model.log, index=False)
     assert [w["window"] for w in model.audit()] == [1]
+
+
+@pytest.mark.parametrize(
+    "flags",
+    [("--budgets", "deferral:7=0.4"), ("--costs", "wrong:7=1", "--costs", "deferral=0.1")],
+)
+def test_an_option_that_names_an_unknown_class_is_refused_before_any_window(model, flags):
+    model.append(model.rows(5))
+    refused = model.run("audit", *flags)
+    assert refused.code == 2
+    assert "7" in refused.err
 
 
 def test_a_changed_window_definition_is_refused(model):
