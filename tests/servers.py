@@ -30,7 +30,9 @@ def postgres():
             command = [programs / program, "-D", f"{folder}/data", *arguments]
             subprocess.run(command, user=user, cwd=folder, check=True, capture_output=True)
 
-        run("initdb", "--auth=trust", "--username=monitor", "--encoding=UTF8", "--no-sync")
+        # Text sorts as in English, as it does on most real servers.
+        english = "--locale-provider=icu", "--icu-locale=en"
+        run("initdb", "--auth=trust", "--username=monitor", "--encoding=UTF8", "-N", *english)
         options = f"-h 127.0.0.1 -p {port} -k {folder} -c fsync=off"
         run("pg_ctl", "-o", options, "-l", f"{folder}/log", "--wait", "start")
         try:

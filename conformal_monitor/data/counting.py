@@ -42,7 +42,8 @@ class WindowCounter:
         windows: Sequence[Window],
         default: Rule,
         rules: Callable[[str], Rule | None],
-    ) -> list[WindowCounts]:
+    ) -> tuple[list[WindowCounts], dict[int, int]]:
+        """Also gives each window's number of rows, counted or dropped."""
         for alias, name in self.segments.items():
             self._distinct(relation, alias, MOST_SEGMENT_VALUES, name, "Group them into fewer.")
         tallier = Tallier(self.cases.reader, default, self._logged(relation, default, rules))
@@ -81,7 +82,8 @@ class WindowCounter:
                     digest=digests.get(number, result.digest),
                 )
             )
-        return finished
+        sizes = groups.groupby("win")["n"].sum().to_dict()
+        return finished, {number: int(sizes.get(number, 0)) for number in results}
 
     def digests(self, relation: Relation, windows: Sequence[Window]) -> list[str]:
         found = self._digests(self._groups(relation, {}))

@@ -143,7 +143,9 @@ class Log:
         coded, counted = len(self._classes) > 2 or default.own_scores, []
         for some in _batched(windows):
             relation = self._cutter.select(some[0].number, some[-1].number, self._fields, coded)
-            counted += self._counter.count(relation, some, default, rules)
+            batch, sizes = self._counter.count(relation, some, default, rules)
+            counted += batch
+            self._cutter.sizes |= sizes
         self._tell()
         return counted
 

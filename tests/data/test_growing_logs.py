@@ -5,15 +5,13 @@ import os
 
 import pandas as pd
 import pytest
-from hypothesis import given, settings
-from hypothesis import strategies as st
 
 import conformal_monitor as cm
 from conformal_monitor.core.errors import ConformalMonitorWarning
 from conformal_monitor.data.log import open_log
 from tests.data.logs import RULE, audit, counts, expected, make_log, settings_for, to_database
 
-LOG = make_log(600)
+LOG = make_log(600).assign(kept="yes")
 
 
 class Runs:
@@ -35,26 +33,16 @@ def append(path, rows):
     rows.to_csv(path, mode="a", header=not path.exists(), index=False)
 
 
-@settings(max_examples=12)
-@given(
-    st.lists(st.tuples(st.sampled_from("abc"), st.integers(1, 90)), min_size=2, max_size=6),
-    st.sampled_from([{}, {"id": "id"}, {"time": "time"}, {"where": {"kept": "yes"}}]),
+@pytest.mark.parametrize(
+    "options", [{}, {"id": "id"}, {"time": "time"}, {"where": {"kept": "yes"}}]
 )
-def test_row_windows_stay_put_whichever_file_grows(tmp_path_factory, writes, options):
-    folder, runs, written = tmp_path_factory.mktemp("log"), Runs(rows=25, **options), 0
-    for name, rows in writes:
-        append(folder / f"{name}.csv", LOG[written : written + rows].assign(kept="yes"))
+def test_row_windows_stay_put_whichever_file_grows(options, tmp_path):
+    runs, written = Runs(rows=25, **options), 0
+    for name, rows in [("m", 60), ("m", 15), ("a", 50), ("z", 25), ("m", 35), ("a", 15)]:
+        append(tmp_path / f"{name}.csv", LOG[written : written + rows])
         written += rows
-        so_far = runs(folder)
-        if so_far and written % 25:
-            # Rows that wait for their window have no place yet, so none is left waiting.
-            append(folder / f"{name}.csv", LOG[written:][: -written % 25].assign(kept="yes"))
-            written += -written % 25
-            so_far = runs(folder)
-    assert sum(so_far, RULE.binning.empty()) == RULE.count(
-        LOG["p"][: written // 25 * 25], LOG["y"][: written // 25 * 25]
-    )
-    assert not runs.windows or runs.changed(folder) == []
+        assert runs(tmp_path) == expected(LOG[:written], 25)
+    assert runs.changed(tmp_path) == []
 
 
 @pytest.mark.parametrize("options", [{"rows": 50}, {"every": "1d"}, {"rows": 50, "time": "time"}])
@@ -119,9 +107,11 @@ def test_a_half_written_line_waits_for_the_next_run(tmp_path):
     assert runs(path) == expected(LOG[:100], 50)
 
 
-def test_rows_that_come_after_their_window_are_reported(tmp_path):
-    runs = Runs(every="1d")
-    append(tmp_path / "a.csv", LOG[5:200])
+@pytest.mark.parametrize("options", [{}, {"id": "id"}, {"where": {"kept": "yes"}}])
+def test_rows_that_come_after_their_window_are_reported(options, tmp_path):
+    runs = Runs(every="1d", **options)
+    others = LOG[20:30].assign(kept="no")[: 10 * bool(options)]  # repeated, or filtered out
+    append(tmp_path / "a.csv", pd.concat([LOG[5:200], others]))
     runs(tmp_path)
     append(tmp_path / "b.csv", pd.concat([LOG[:5], LOG[200:]]))
     assert runs.changed(tmp_path) == [1]

@@ -33,7 +33,8 @@ class RowCutter(Cutter):
         start, end = (first - 1) * self._size, last * self._size
         if self._is_dense:
             low, high = start + self._shift, end + self._shift
-            rows = self.cases.select(fields, low, lambda _: f"pos >= {low} AND pos < {high}", coded)
+            tests = [f"pos >= {low}"] * (low > 0) + [f"pos < {high}"] * (end != self._rows_seen)
+            rows = self.cases.select(fields, low, lambda _: " AND ".join(tests) or "1 = 1", coded)
             edges = range(low + self._size, high, self._size)
             return numbered(rows, "pos", [str(edge) for edge in edges], first)
         rows = self._sequenced(fields, coded, with_past=first <= self.done)
@@ -88,14 +89,12 @@ class RowCutter(Cutter):
     @cached_property
     def _rows_seen(self) -> int:
         if self._is_dense:
-            rows = self.log.relation(self.fields, self._key)
-            sql = f"SELECT COUNT(*) AS n FROM ({rows.sql}) r WHERE pos >= {self._key or 0}"
-        elif self._by_time and self.times is None:
+            return self.done * self._size + self.log.rows_from(self.fields, self._key or 0)
+        if self._by_time and self.times is None:
             return self.done * self._size
-        else:
-            rows = self._sequenced(self.fields, False, with_past=False)
-            sql = f"SELECT COUNT(*) AS n FROM ({rows.sql}) r WHERE seq >= {self.done * self._size}"
-            sql += " AND dropped = 0" * ("dropped" in rows.columns)
+        rows = self._sequenced(self.fields, False, with_past=False)
+        sql = f"SELECT COUNT(*) AS n FROM ({rows.sql}) r WHERE seq >= {self.done * self._size}"
+        sql += " AND dropped = 0" * ("dropped" in rows.columns)
         return self.done * self._size + int(self.log.engine.fetch(sql)["n"].iloc[0])
 
     def _is_due(self, number: int) -> bool:

@@ -1,9 +1,9 @@
 """Windows of time. One has ended when the log has a later row, never by the clock alone."""
 
+from collections import Counter
 from dataclasses import replace
 from datetime import datetime
 from functools import cached_property
-from itertools import accumulate
 
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json
@@ -50,7 +50,7 @@ class TimeCutter(Cutter):
             "key": calendar.edge(number),
             "origin": calendar.origin.isoformat(),
             "skipped": calendar.skipped,
-            "rows": self._rows_until[number - self.done] if self._rows_until else None,
+            "rows": self._rows_until(number),
         }
 
     def rows_seen(self) -> None:
@@ -107,22 +107,36 @@ class TimeCutter(Cutter):
         early = f"SELECT COUNT(*) AS n FROM ({rows.sql}) r WHERE t < {rows.clock.at(start)}"
         return skipped + int(self.log.engine.fetch(early)["n"].iloc[0])
 
-    @cached_property
-    def _rows_until(self) -> list[int]:
-        """The rows before the end of each window from the last audited one on."""
+    def _rows_until(self, number: int) -> int | None:
+        """All rows before the end of a window: a later run finds late ones by the difference."""
         if self._rows_before is None:
-            return []
+            return None
+        totals = self._totals
+        while len(totals) <= number - self.done:
+            window = self.done + len(totals)
+            is_whole = not self.settings.where and (window > 1 or self.since is None)
+            size = self.sizes.get(window) if is_whole else None
+            totals.append(totals[-1] + (self._all_sizes[window] if size is None else size))
+        return self._rows_before + totals[number - self.done]
+
+    @cached_property
+    def _totals(self) -> list[int]:
+        return [0]
+
+    @cached_property
+    def _all_sizes(self) -> Counter[int]:
+        """The new windows' rows, whatever ``where`` and ``since`` leave out."""
         rows = self.log.relation(self.fields, self._calendar.edge(self.done))
         edges = [
             rows.clock.at(self._calendar.edge(n)) for n in range(self.done, self._last_ended + 1)
         ]
-        sizes = [self._rows_before] + [0] * (len(edges) - 1)
+        sizes = Counter[int]()
         for at in range(0, len(edges) - 1, 1_000):
             some = edges[at : at + 1_001]
+            windows = numbered(rows, "t", some[1:-1], self.done + at + 1)
             found = self.log.engine.fetch(
-                f"SELECT win, COUNT(*) AS n FROM ({numbered(rows, 't', some[1:-1], at + 1).sql}) r "
+                f"SELECT win, COUNT(*) AS n FROM ({windows.sql}) r "
                 f"WHERE t >= {some[0]} AND t < {some[-1]} GROUP BY win"
             )
-            for index, size in found.itertuples(index=False):
-                sizes[index] = int(size)
-        return list(accumulate(sizes))
+            sizes.update(dict(zip(found["win"].tolist(), found["n"].tolist(), strict=True)))
+        return sizes

@@ -22,6 +22,8 @@ from conformal_monitor.settings.combined import Settings
 
 
 class Times(NamedTuple):
+    """``first`` serves only a log that has neither a position nor ``since``."""
+
     first: int
     newest: int
 
@@ -35,6 +37,7 @@ class Cutter(ABC):
         self.zone = ZoneInfo(settings.timezone)
         self.done: int = position.get("window", 0)
         self.since = instant(settings.since, self.zone) if settings.since else None
+        self.sizes: dict[int, int] = {}  # of windows that were counted, with their dropped rows
         self.delay = int(settings.delay_time.total_seconds()) * 1_000_000
 
     @abstractmethod
@@ -72,9 +75,12 @@ class Cutter(ABC):
         later = "1 = 1" if start is None else f"t >= {rows.clock.at(start)}"
         if not fetch(f"SELECT t FROM ({rows.sql}) r WHERE t IS NULL", 1).empty:
             raise self._no_time(rows)
+        horizon = instant("now", self.zone) + DAY  # a day allows for a mistaken time zone
+        known = None if self.settings.where else self.log.fresh_times(self.fields)
+        if known and known[1] <= horizon:
+            return None if start is not None and known[1] < start else Times(*known)
         extent = f"SELECT MIN(t) AS low, MAX(t) AS high FROM ({rows.sql}) r WHERE {later}"
         first, newest = fetch(extent).iloc[0]
-        horizon = instant("now", self.zone) + DAY  # a day allows for a mistaken time zone
         if pd.notna(newest) and rows.clock.read(newest) > horizon:
             self.notice(
                 f"{self.log.origin} has rows in the future, up to {iso(rows.clock.read(newest))}. "

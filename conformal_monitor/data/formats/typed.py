@@ -25,6 +25,19 @@ class ParquetTable(Table):
             for batch in pq.ParquetFile(raw).iter_batches(BATCH_ROWS, columns=list(names)):
                 yield [batch.column(name) for name in names]
 
+    def extent(self, name: str) -> tuple[int, Any, Any] | None:
+        """A column's number of values, its least and its greatest, if the footer has them."""
+        at = [column.path for column in self.metadata.schema].index(name)
+        groups = map(self.metadata.row_group, range(self.metadata.num_row_groups))
+        known = [group.column(at).statistics for group in groups if group.num_rows]
+        if not known or not all(s is not None and s.has_min_max for s in known):
+            return None
+        return (
+            sum(s.num_values for s in known),
+            min(s.min for s in known),
+            max(s.max for s in known),
+        )
+
 
 class ArrowTable(Table):
     def __init__(self, table: pa.Table, origin: str) -> None:

@@ -103,7 +103,9 @@ class DatabaseSource(Source):
         if field.kind == "id":
             if isinstance(value, float):
                 column = f"CAST({column} AS {engine.integer_type})"
-            return f"NULLIF(TRIM({engine.as_text(column)}), '')", None
+            # Ids break ties in time, and must sort as they do on the other engines.
+            by_bytes = ' COLLATE "C"' * (engine.dialect == "postgresql")
+            return f"NULLIF(TRIM({engine.as_text(column)}), ''){by_bytes}", None
         if field.kind == "feature" and not isinstance(value, Decimal):
             return column, None
         is_number = isinstance(value, Real | Decimal | None) and self._never_text(column)

@@ -138,6 +138,14 @@ class LocalSource(Source):
         extents = self._fresh_extents(fields).values()
         return index.intact and index.holds_all_audited and all(e.first >= key for e in extents)
 
+    def fresh_times(self, fields: Fields) -> tuple[int, int] | None:
+        extents = self._fresh_extents(fields).values()
+        return (min(e.first for e in extents), max(e.last for e in extents)) if extents else None
+
+    def rows_from(self, fields: Fields, pos: int) -> int:
+        self.relation(fields, pos)
+        return sum(run.pos + run.rows - max(run.pos, pos) for _, run in self._runs)
+
     def skipped_rows(self) -> int | None:
         return self._index.rows if isinstance(self._index, SettledFiles) else None
 
@@ -162,17 +170,7 @@ class LocalSource(Source):
 
     def _fresh_extents(self, fields: Fields) -> dict[str, Extent]:
         if self._extents is None:
-            files = self._index.fresh
-            scan = self.scanner.scan(files, fields)
-            time = scan.expressions["t"]
-            found = self.engine.fetch(
-                f"SELECT file_index, COUNT(*), MIN({time}), MAX({time}) FROM {scan.table} "
-                f"WHERE {time} IS NOT NULL GROUP BY file_index"
-            )
-            self._extents = {
-                files[at].path: Extent(rows, scan.clock.read(first), scan.clock.read(last))
-                for at, rows, first, last in found.itertuples(index=False)
-            }
+            self._extents = self.scanner.extents(self._index.fresh, fields)
         return self._extents
 
 

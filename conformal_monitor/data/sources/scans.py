@@ -1,8 +1,8 @@
 """Scanning a set of files with DuckDB: tidy Parquet as it is, anything else from a tidy copy."""
 
 import glob
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Iterable, Sequence
+from typing import Any, NamedTuple
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -15,6 +15,7 @@ from conformal_monitor.data.formats.detect import open_table
 from conformal_monitor.data.formats.table import Reading, Table
 from conformal_monitor.data.formats.typed import ArrowTable, ParquetTable
 from conformal_monitor.data.sources.clock import Clock
+from conformal_monitor.data.sources.settled import Extent
 from conformal_monitor.data.sources.staging import Staged, stage, typed_features
 from conformal_monitor.data.times import TimeReader
 
@@ -25,6 +26,7 @@ class Scan(NamedTuple):
     table: str
     expressions: dict[str, str]
     clock: Clock
+    in_place: bool = False
 
 
 class Scanner:
@@ -66,6 +68,30 @@ class Scanner:
             self._scans[key] = self._in_place(files, fields) or self._from_copies(files, fields)
         return self._scans[key]
 
+    def extents(self, files: Sequence[File], fields: Fields) -> dict[str, Extent]:
+        """The times of each file that has any, by path."""
+        scan = self.scan(files, fields)
+        found = self._stated_extents(files, fields["t"]) if scan.in_place else None
+        if found is None:
+            time = scan.expressions["t"]
+            found = self._engine.fetch(
+                f"SELECT file_index, COUNT(*), MIN({time}), MAX({time}) FROM {scan.table} "
+                f"WHERE {time} IS NOT NULL GROUP BY file_index"
+            ).itertuples(index=False)
+        return {
+            files[at].path: Extent(rows, scan.clock.read(first), scan.clock.read(last))
+            for at, rows, first, last in found
+        }
+
+    def _stated_extents(self, files: Sequence[File], time: Field) -> Iterable[Any] | None:
+        stated = []
+        for at, table in enumerate(map(self.table, files)):
+            name = str(find_column(time.name, table.names, table.origin))
+            if not isinstance(table, ParquetTable) or not (extent := table.extent(name)):
+                return None
+            stated.append((at, *extent))
+        return stated
+
     def _in_place(self, files: Sequence[File], fields: Fields) -> Scan | None:
         tables = [table for f in files if isinstance(table := self.table(f), ParquetTable)]
         if not files or len(tables) < len(files) or not all(file.is_local for file in files):
@@ -87,7 +113,7 @@ class Scanner:
             if field.kind == "time":
                 zoned = getattr(kind, "tz", None)
                 clock = Clock.of_timestamps(self._engine, None if zoned else self.times.zone)
-        return Scan(self._read([file.path for file in files], ""), expressions, clock)
+        return Scan(self._read([file.path for file in files], ""), expressions, clock, True)
 
     def _form(self, field: Field, kind: pa.DataType) -> str | None:
         """How DuckDB reads a column of this type; None if it needs tidying first."""

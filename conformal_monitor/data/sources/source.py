@@ -68,6 +68,15 @@ class Source(ABC):
         """Whether metadata show that the rows below the bookmarked ``key`` are as they were."""
         return False
 
+    def fresh_times(self, fields: Fields) -> tuple[int, int] | None:
+        """The first and last time that the bookmark does not skip, if known without a scan."""
+        return None
+
+    def rows_from(self, fields: Fields, pos: int) -> int:
+        rows = self.relation(fields, pos)
+        counted = self.engine.fetch(f"SELECT COUNT(*) AS n FROM ({rows.sql}) r WHERE pos >= {pos}")
+        return int(counted["n"].iloc[0])
+
     def skipped_rows(self) -> int | None:
         """How many rows the bookmark spares us; None if counting earlier rows is too costly."""
         return None
