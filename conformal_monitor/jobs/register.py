@@ -18,7 +18,7 @@ from conformal_monitor.jobs.register_calibration import Calibrated, calibrate_an
 from conformal_monitor.jobs.register_rows import Labelled, Reader
 from conformal_monitor.reporting.pages import registration_page
 from conformal_monitor.settings.combined import Settings
-from conformal_monitor.settings.file import Config
+from conformal_monitor.settings.file import settings_for
 from conformal_monitor.tracking import publishing, registry
 from conformal_monitor.tracking.flavor.folder import LogOptions, Serving
 from conformal_monitor.tracking.packaging.assembly import Draft, assemble
@@ -76,7 +76,7 @@ def register(
     InputError
         If the rows or the options cannot be used. Nothing is registered then.
     """
-    settings = (Config() if config is None else Config.load(config)).settings(name, options)
+    settings = settings_for(name, config, options)
     made = run_registration(name, settings, base_model=base_model, data=data, audit_data=audit_data)
     for notice in made.notices:
         warnings.warn(notice, ConformalMonitorWarning, stacklevel=2)
@@ -110,18 +110,24 @@ def run_registration(
             held_out = None if audit_data is None else reader.read(audit_data)
             result = calibrate_and_audit(rows, held_out, settings)
             serving = _serving(reader, settings)
-            draft = assemble(
-                folder, result.audit, serving, base, rows.example, settings.typed_inputs
-            )
+            example = reader.example(rows, data, serving.log)
+            draft = assemble(folder, result.audit, serving, base, example, settings.typed_inputs)
         client = connect()
         publishing.check_name(client, name)
         version, run_id = _publish(client, name, draft, result, rows, held_out, settings)
     registry.set_alias(client, name, "champion", version)
     client.log_text(run_id, registration_page(name, version, result.audit), "report.html")
-    notices = dict.fromkeys([*reader.notices, *result.notices, *packaging_notices])
+    notices = list(dict.fromkeys([*reader.notices, *result.notices, *packaging_notices]))
+    if selection := _selection(settings):
+        notices.append(f"The promise is only for rows{selection}. Audit with the same --where.")
     choice = () if result.certificate is None else tuple(result.certificate.lines)
     link = run_link(client, run_id)
     return Registration(name, version, result.audit, tuple(notices), link, choice)
+
+
+def _selection(settings: Settings) -> str:
+    terms = " and ".join(f"{column} = {value}" for column, value in settings.where.items())
+    return terms and f" where {terms}"
 
 
 def _serving(reader: Reader, settings: Settings) -> Serving:
@@ -145,7 +151,8 @@ def _publish(
     held_out: Labelled | None,
     settings: Settings,
 ) -> tuple[int, str]:
-    origins = {"calibration": rows.rows.origin, "audit": (held_out or rows).rows.origin}
+    sources = {"calibration": rows, "audit": held_out or rows}
+    origins = {use: part.rows.origin + _selection(settings) for use, part in sources.items()}
     datasets = [
         dataset_input(use, origins[use], len(part), part.values.tobytes() + part.codes.tobytes())
         for use, part in result.samples.items()
@@ -155,7 +162,8 @@ def _publish(
     if settings.store_features and rows.features is not None:
         features = by_true_class(rows.features, rows.sample.labels)
     choice = result.certificate
-    provenance = Provenance(rows.rows.origin, notes=() if choice is None else tuple(choice.lines))
+    notes = () if choice is None else tuple(choice.lines)
+    provenance = Provenance(origins["calibration"], notes=notes)
     with publishing.version_run(
         client, name, {"conformal_monitor.seed": str(settings.seed)}
     ) as run:

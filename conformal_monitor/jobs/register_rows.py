@@ -1,5 +1,6 @@
 """Labelled rows for a registration, with their logged or freshly computed probabilities."""
 
+import re
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
@@ -7,6 +8,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 from scipy.optimize import linear_sum_assignment
 
 from conformal_monitor.core.calibration import Sample
@@ -15,6 +17,7 @@ from conformal_monitor.core.inputs import Label, find_class, listing, refuse_rev
 from conformal_monitor.data.reference import read_reference
 from conformal_monitor.data.rows import Rows
 from conformal_monitor.settings.combined import Settings
+from conformal_monitor.tracking.flavor.folder import LogOptions
 from conformal_monitor.tracking.flavor.scoring import Scoring
 from conformal_monitor.tracking.packaging.inputs import input_columns, input_names
 from conformal_monitor.tracking.packaging.staging import StagedBase, is_encoded, spelled_as
@@ -23,16 +26,14 @@ from conformal_monitor.tracking.packaging.staging import StagedBase, is_encoded,
 _RESCORING_TOLERANCE = 2.0**-40
 # Another order of the columns must be right this much more often before the given one is refused.
 _CLEARLY_BETTER = 0.2
+_WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")
 
 
 @dataclass(frozen=True)
 class Labelled:
-    """``example`` has what the model is sent: its features, and the columns for its log."""
-
     sample: Sample
     rows: Rows
     features: pd.DataFrame | None
-    example: pd.DataFrame | None
 
 
 class Reader:
@@ -60,7 +61,23 @@ class Reader:
                 "or name the column of its probabilities with --probability."
             )
         self._classes = tuple(rows.classes)
-        return Labelled(Sample.of(rows.proba, rows.labels, rows.classes), rows, rows.features, None)
+        return Labelled(Sample.of(rows.proba, rows.labels, rows.classes), rows, rows.features)
+
+    def example(self, read: Labelled, source: Any, log: LogOptions) -> pd.DataFrame | None:
+        """Rows like those that the model will be sent: its features, and the log's columns."""
+        example = read.rows.features
+        if example is None or not (log.folder or log.columns):
+            return example
+        others = read_reference(self._settings, source, self._classes, features=True).features
+        if read.rows.ids is not None and others is not None:
+            ids = read.rows.ids
+            # Ids are read as text, but the signature must declare what callers will send.
+            numbers = _are_numbers(ids, source, log.id)
+            others = others.assign(**{log.id: np.arange(len(ids)) if numbers else ids})
+        for name in (log.id, *log.columns):
+            if others is not None and name in others.columns and name not in example.columns:
+                example = example.assign(**{name: others[name].array})
+        return example
 
     def _rows(self, source: Any) -> Rows:
         def read(classes: Sequence[Any] | None) -> Rows:
@@ -109,7 +126,7 @@ class Reader:
         used = {str(column.name) for column in self.scoring.columns or ()}
         kept = [name for name in rows.features.columns if str(name) in used]
         features = rows.features[kept] if kept else rows.features
-        return Labelled(sample, rows, features, rows.features)
+        return Labelled(sample, rows, features)
 
     def _order_from_positive(self, classes: Sequence[Label]) -> tuple[Label, ...]:
         if self._settings.positive is None or len(classes) != 2:
@@ -129,6 +146,12 @@ class Reader:
                 "The base model does not name its classes, so its probabilities were taken to be "
                 f"those of {listing(classes)}, in that order. If not, give it with --classes."
             )
+
+
+def _are_numbers(ids: NDArray[Any], source: Any, name: str) -> bool:
+    if isinstance(source, pd.DataFrame) and name in source.columns:
+        return source[name].dtype.kind in "iu"
+    return all(isinstance(key, str) and _WHOLE_NUMBER.fullmatch(key) for key in ids)
 
 
 def _refuse_shuffled(sample: Sample) -> None:

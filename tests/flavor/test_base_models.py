@@ -22,6 +22,8 @@ from tests.flavor.support import (
     true_probability,
 )
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*Add type hints", "ignore:.*not name its classes")
+
 LABELS = {"0/1": (0, 1), "-1/1": (-1, 1), "booleans": (False, True), "text": ("no", "yes")}
 CATBOOST = {"iterations": 10, "verbose": 0, "allow_writing_files": False, "thread_count": 1}
 LIGHTGBM = {"verbose": -1, "n_jobs": 1, "num_leaves": 4}
@@ -129,7 +131,7 @@ def test_a_fitted_model_comes_back_with_the_same_sets_and_label_types(
     assert (answers.prediction == rows.y).mean() > 0.65
 
 
-@pytest.mark.parametrize(("kind", "labels"), zip(KINDS, [*LABELS.values()] * 2, strict=True))
+@pytest.mark.parametrize(("kind", "labels"), [*zip(KINDS, [*LABELS.values()] * 2, strict=True)])
 def test_a_logged_model_is_registered_by_its_probabilities_and_copied_as_it_is(
     kind, labels, store, tmp_path
 ):

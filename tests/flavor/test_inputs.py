@@ -84,13 +84,31 @@ def test_native_categories_keep_their_meaning_when_they_arrive_as_text(model, st
     rows = mixed_rows().drop(columns="note")
     fit(model, mixed_rows(1).drop(columns="note"))
     rows.to_csv("rows.csv", index=False)
-    loaded = mlflow.pyfunc.load_model(cm.register("m", model, "rows.csv", label="y").model_uri)
+    # CatBoost does not record whether it was fitted on text or on categories.
+    data = rows if isinstance(model, catboost.CatBoost) else "rows.csv"
+    loaded = mlflow.pyfunc.load_model(cm.register("m", model, data, label="y").model_uri)
     features = rows.drop(columns="y")
     for some in (features, features[features["plan type"] == "basic"]):
         for request in (some, some.astype({"plan type": str})):
             np.testing.assert_allclose(
                 loaded.predict(request).proba_1, model.predict_proba(some)[:, 1]
             )
+
+
+def test_a_booster_that_knows_only_codes_is_never_given_codes_made_up_for_a_request(store):
+    rows = mixed_rows().drop(columns="note")
+    features = rows.drop(columns="y")
+    codes = features.assign(**{"plan type": features["plan type"].cat.codes}).to_numpy()
+    named = {"feature_names": [*features], "feature_types": ["c", "q"], "enable_categorical": True}
+    model = xgboost.train(
+        {"objective": "binary:logistic"}, xgboost.DMatrix(codes, rows.y, **named), 3
+    )
+    with pytest.raises(cm.InputError, match="'plan type' only by their codes"):
+        cm.register("m", model, rows.astype({"plan type": str}), label="y")
+    loaded = cm.load_model(cm.register("m", model, rows, label="y").model_uri)
+    basic = (features["plan type"] == "basic").to_numpy()
+    answers = loaded.predict(features[basic].astype({"plan type": str}))
+    assert answers.proba_1.tolist() == [*model.predict(xgboost.DMatrix(codes[basic], **named))]
 
 
 @pytest.mark.parametrize("example_type", ["int64", "Int64"])

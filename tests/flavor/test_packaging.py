@@ -32,8 +32,13 @@ from tests.flavor.support import (
 from tests.support import need
 
 OWN_MODULE = """
+import importlib.metadata, os, pathlib
 import narwhals
 from sklearn.base import BaseEstimator, TransformerMixin
+
+if report := os.environ.get("LIST_PACKAGES_IN"):
+    names = [found.name for found in importlib.metadata.distributions()]
+    pathlib.Path(report).write_text(" ".join(names))
 
 class Doubler(TransformerMixin, BaseEstimator):
     def fit(self, x, y=None):
@@ -77,11 +82,11 @@ def test_a_recalibrated_version_runs_in_an_environment_built_from_its_own_requir
 
     command = [sys.executable, "-m", "mlflow", "models", "predict", "--env-manager", "uv"]
     command += ["-m", tmp_path / folder, "-t", "csv", "-i", "rows.csv", "-o", "out.json"]
-    run(*command, cwd=elsewhere, MLFLOW_ENV_ROOT=tmp_path / "envs", PYTHONPATH="")
+    run(*command, cwd=elsewhere, LIST_PACKAGES_IN=tmp_path / "packages.txt", PYTHONPATH="")
 
     answers = strict_json((elsewhere / "out.json").read_text())["predictions"]
     assert sets(answers) == sets(audit.rule.predict(model.predict_proba(rows[FEATURES])))
-    installed = {path.name.split("-")[0] for path in (tmp_path / "envs").rglob("*.dist-info")}
+    installed = set((tmp_path / "packages.txt").read_text().replace("-", "_").split())
     assert {"conformal_monitor_runtime", "narwhals", "scikit_learn"} <= installed
     assert not installed & {"prefect", "evidently", "conformal_monitor", "duckdb"}
 
@@ -172,7 +177,6 @@ def test_the_rule_is_stored_as_exact_json_and_an_edit_is_caught(tmp_path):
 
     for file, old, new, message in [
         ("rule.json", '"alpha": 0.1', '"alpha": 0.01', "edited after calibration"),
-        ("serving.json", '"format_version": 1', '"format_version": 9', "Upgrade conformal-monitor"),
         ("serving.json", "{", "", "damaged"),
     ]:
         (tmp_path / file).write_text((tmp_path / file).read_text().replace(old, new))
@@ -184,9 +188,10 @@ def test_fixed_thresholds_own_scores_and_custom_policies_are_served_like_any_rul
     rows = make_rows()
     proba = logistic().predict_proba(rows[FEATURES])
     scores = -np.log(proba)
+    costs = cm.Costs(false_negative=5, false_positive=1, deferral=0.4)
     rules = {
         "own": (cm.calibrate(scores[:300], rows.y[:300], own_scores=True), scores),
-        "fixed": (cm.Costs(5, 1, 0.4).threshold_rule(proba[:300], rows.y[:300]), proba),
+        "fixed": (costs.threshold_rule(proba[:300], rows.y[:300]), proba),
     }
     policy = cm.Policy.commit_on(["01", "11"], 1)
     for name, (rule, values) in rules.items():

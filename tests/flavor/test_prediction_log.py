@@ -22,20 +22,30 @@ def model(tmp_path):
     return reloaded(base, tmp_path / "m", audit_for(base, rows), input_example=rows, **options)
 
 
-def test_audit_reads_the_log_as_it_is(store, tmp_path):
+@pytest.mark.parametrize("as_id", [int, "{:05}".format], ids=["numbers", "text"])
+def test_audit_reads_the_growing_log_of_two_workers_as_it_is(as_id, store):
     def with_ids(rows, first):
-        return rows.assign(order=range(first, first + len(rows)))
+        orders = range(first, first + len(rows))
+        return rows.assign(order=[*map(as_id, orders)], shop=[order % 2 for order in orders])
 
-    reference, live = with_ids(make_rows(), 0), with_ids(make_rows(400, seed=3), 1000)
-    config = {"label": "y", "id": "order"}
-    made = cm.register("m", logistic(), reference, prediction_log="log", **config)
-    answers = mlflow.pyfunc.load_model(made.model_uri).predict(live.drop(columns="y"))
+    with_ids(make_rows(), 0).to_csv("reference.csv", index=False)
+    live = with_ids(make_rows(400, seed=3), 1000)
     live[["order", "y"]].sample(frac=1, random_state=0).to_csv("labels.csv", index=False)
+    config = {"label": "y", "id": "order", "segments": ["shop"]}
+    made = cm.register("m", logistic(), "reference.csv", prediction_log="log", **config)
+    workers = [mlflow.pyfunc.load_model(made.model_uri) for _ in range(2)]
 
-    result = cm.audit("m", "log", labels="labels.csv", rows=200, **config)
+    for window in (live[:200], live[200:]):
+        for worker, rows in zip(workers, (window[::2], window[1::2]), strict=True):
+            worker.predict(rows.drop(columns="y"))
+        (record,) = cm.audit("m", "log", labels="labels.csv", rows=200, **config).windows
 
-    tables = [record.verdict.table for record in result.windows]
-    assert tables[0] + tables[1] == made.audit.rule.audit(answers.proba_1, live.y).table
+        proba = logistic().predict_proba(window[FEATURES])
+        assert record.verdict.table == made.audit.rule.audit(proba, window.y).table
+        assert {part.value: part.table.n for part in record.verdict.segments} == {
+            "0": 100,
+            "1": 100,
+        }
 
 
 def test_a_line_has_id_time_exact_probabilities_rule_and_chosen_columns(model, tmp_path):

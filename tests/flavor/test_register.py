@@ -189,6 +189,30 @@ def test_many_classes_get_advice_on_a_joint_delta(store):
     assert np.prod([entry.confidence for entry in rule.by_class]) >= 0.9
 
 
+def test_a_segment_can_be_calibrated_and_audited_on_its_own(cli, store):
+    def two_regions(seed):
+        hard, y = draw(np.random.default_rng(seed), 2000, negative=(3, 4), positive=(3, 3))
+        south = pd.DataFrame({"p": hard, "y": y, "region": "south"})
+        rows = pd.concat([scored(6000, seed).assign(region="north"), south])
+        return rows.sample(frac=1, random_state=0)
+
+    two_regions(0).to_csv("rows.csv", index=False)
+    fresh = two_regions(1)
+    south = fresh[fresh.region == "south"]
+    assert cli(*SCORED).code == 0
+    pooled = cm.load_model("models:/churn@champion").rule
+    outcome = cli(*SCORED, "--where", "region=south")
+    own = cm.load_model("models:/churn@champion").rule
+
+    assert "only for rows where region = south" in " ".join(outcome.err.split())
+    assert "where region = south" in connect().get_model_version("churn", "2").description
+    assert pooled.audit(south.p, south.y).rate("coverage", 0) < 0.85
+    assert min(own.audit(south.p, south.y).rate("coverage", c) for c in (0, 1)) > 0.88
+    options = {"label": "y", "probability": "p", "where": {"region": "south"}}
+    result = cm.audit("churn", fresh, rows=1000, **options)
+    assert [record.verdict.status for record in result.windows] == ["ok", "ok"]
+
+
 def test_the_best_setting_within_budgets_is_chosen_on_rows_of_its_own(cli, store):
     scored(6000).to_csv("rows.csv", index=False)
     outcome = cli(*SCORED, "--best", "deferral", "--budgets", "wrong_singleton=0.08")

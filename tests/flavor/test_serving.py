@@ -135,7 +135,7 @@ def test_a_request_may_choose_another_policy(server, saved):
     assert "Unknown policy 'best'" in refused.json()["message"]
 
 
-def test_workers_log_every_concurrent_request_once(server, saved):
+def test_workers_log_every_concurrent_request_once_for_audit_to_read(server, saved, store):
     def send(batch):
         rows = saved.rows[:20].assign(case=[f"w{batch}-{row}" for row in range(20)])
         return post(server, json={"dataframe_records": rows.to_dict("records")})
@@ -148,6 +148,15 @@ def test_workers_log_every_concurrent_request_once(server, saved):
     logged = log[log.case.str.startswith("w")].set_index("case")
     assert len(logged) == len(answers) == 600
     assert logged.proba_1[answers.case].tolist() == answers.proba_1.tolist()
+
+    mlflow.register_model(str(saved.path), "m")
+    mlflow.MlflowClient().set_registered_model_alias("m", "champion", "1")
+    labels = pd.DataFrame({"case": log.case, "y": np.resize(CLASSES, len(log))})
+    labels.to_csv("labels.csv", index=False)
+    options = {"labels": "labels.csv", "label": "y", "id": "case", "recalibrate": "never"}
+    result = cm.audit("m", saved.path.parent / "log", rows=len(log), diagnose=False, **options)
+    expected = saved.rule.audit(log.filter(like="proba_").to_numpy(), labels.y)
+    assert [record.verdict.table for record in result.windows] == [expected.table]
 
 
 def test_the_predict_command_gives_the_same_sets(saved, tmp_path):

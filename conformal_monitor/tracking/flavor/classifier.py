@@ -97,8 +97,22 @@ class Classifier:
         if self.library == "lightgbm" and self._booster.pandas_categorical:
             text = self._booster.model_to_string(num_iteration=1)
             declared = re.search(r"\[categorical_feature: ([\d,]+)\]", text)
-            return [int(at) for at in declared[1].split(",")] if declared else []
+            positions = [int(at) for at in declared[1].split(",")] if declared else []
+            # If the counts differ, some were plain numbers, and it does not record which.
+            return positions if len(positions) == len(self._booster.pandas_categorical) else []
+        found = getattr(self._raw, "is_categorical_", None)  # scikit-learn's own booster
+        if found is not None and isinstance(self._raw.categorical_features, str):
+            return [at for at, is_one in enumerate(found) if is_one]
         return []
+
+    @property
+    def knows_only_codes(self) -> bool:
+        """Whether it goes by a category's position in its list, as XGBoost did before 3.1."""
+        if self.library != "xgboost":
+            return False
+        return not hasattr(self._booster, "get_categories") or bool(
+            self._booster.get_categories().empty()
+        )
 
     def __call__(self, data: Any) -> Any:
         try:

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from mlflow.types import DataType, Schema
+from mlflow.types import ColSpec, DataType, Schema
 
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import listing, plain_label
@@ -54,10 +54,7 @@ def input_columns(base: StagedBase, example: Any) -> tuple[Column, ...] | None:
         return None
     frame = None if example is None else as_frame(example)
     if schema is not None and schema.has_input_names():
-        columns = [
-            Column(spec.name, _declared_kind(spec.type), required=spec.required)
-            for spec in schema.inputs
-        ]
+        columns = [_declared(spec, frame) for spec in schema.inputs]
     elif frame is not None:
         frame = _model_columns(base, frame)
         columns = [describe(name, frame[name]) for name in frame.columns]
@@ -65,21 +62,15 @@ def input_columns(base: StagedBase, example: Any) -> tuple[Column, ...] | None:
         columns = [Column(name) for name in classifier.names or range(classifier.width or 0)]
     else:
         return None
-    if (
-        schema is not None
-        and schema.is_tensor_spec()
-        and schema.inputs[0].type.name
-        in (
-            "float32",
-            "float64",
-        )
-    ):
-        columns = [Column(column.name, schema.inputs[0].type.name) for column in columns]
+    if schema is not None and schema.is_tensor_spec():
+        kind = schema.inputs[0].type.name
+        if kind in ("float32", "float64"):
+            columns = [Column(column.name, kind) for column in columns]
     if classifier.names and set(classifier.names) <= {column.name for column in columns}:
         by_name = {column.name: column for column in columns}
         columns = [by_name[name] for name in classifier.names]
     for position in classifier.categorical():
-        columns[position] = replace(columns[position], kind="category")
+        columns[position] = _as_category(columns[position], classifier.knows_only_codes)
     return tuple(columns)
 
 
@@ -104,8 +95,27 @@ def describe(name: Any, values: "pd.Series[Any]") -> Column:
     return Column(name, kinds.get(held, "any"))
 
 
-def _declared_kind(declared: Any) -> Kind:
-    return _KINDS.get(declared, "any") if isinstance(declared, DataType) else "any"
+def _declared(spec: ColSpec, example: pd.DataFrame | None) -> Column:
+    """A signature cannot say that a column is a category, but the example can."""
+    if example is not None and spec.name in example.columns:
+        seen = describe(spec.name, example[spec.name])
+        if seen.kind == "category":
+            return replace(seen, required=spec.required)
+    kind = _KINDS.get(spec.type, "any") if isinstance(spec.type, DataType) else "any"
+    return Column(spec.name, kind, required=spec.required)
+
+
+def _as_category(column: Column, by_code: bool) -> Column:
+    if not by_code:
+        return replace(column, kind="category")
+    # Codes made afresh for each request would mean something else each time.
+    if column.kind == "text":
+        raise InputError(
+            f"The base model knows the categories of {column.name!r} only by their codes, and "
+            "these rows hold plain text. Give a pandas frame in which that column has the "
+            "category type that it was trained with, or train it with XGBoost 3.1 or later."
+        )
+    return column
 
 
 def _model_columns(base: StagedBase, frame: pd.DataFrame) -> pd.DataFrame:
