@@ -3,6 +3,7 @@
 import os
 import sqlite3
 import tempfile
+import warnings
 from contextlib import closing, suppress
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -12,9 +13,13 @@ from mlflow import MlflowClient
 from mlflow.entities import Experiment
 from mlflow.exceptions import MlflowException
 
-from conformal_monitor.core.errors import ConformalMonitorError
+from conformal_monitor.core.errors import ConformalMonitorError, ConformalMonitorWarning
 
 _SQLITE = "sqlite:///"
+_FILE_STORE = (
+    "MLflow's file store cannot keep the ledger safe if a job is killed or two run at once. "
+    "Set MLFLOW_TRACKING_URI to a server, or to a database such as sqlite:///mlflow.db."
+)
 
 
 def connect() -> MlflowClient:
@@ -22,7 +27,10 @@ def connect() -> MlflowClient:
     for uri in {mlflow.get_tracking_uri(), mlflow.get_registry_uri()}:
         if uri.startswith(_SQLITE) and ":memory:" not in uri:
             _create_sqlite(Path(unquote(uri.removeprefix(_SQLITE).partition("?")[0])))
-    return MlflowClient()
+    client = MlflowClient()
+    if client.tracking_uri.startswith(("file:", ".", "/")):  # the default of early MLflow 3
+        warnings.warn(_FILE_STORE, ConformalMonitorWarning, stacklevel=1)
+    return client
 
 
 def experiment_id(client: MlflowClient, name: str) -> str:
