@@ -33,10 +33,13 @@ def count_segments(rule: Rule, values: Floats, codes: Ints, columns: Any) -> dic
                 f"The segment column {column!r} has {len(found):,} values, and the limit is "
                 f"{_MOST_VALUES:,}. Group them, or name a coarser column."
             )
-        names = np.array([*map(_as_text, found), _MISSING])[positions]
-        for name in np.unique(names):
-            rows = names == name
-            counts[str(column), str(name)] = rule.binning.count(values[rows], codes[rows])
+        names, merged = np.unique([*map(_as_text, found), _MISSING], return_inverse=True)
+        positions = merged[positions]
+        for position in np.unique(positions):
+            rows = np.flatnonzero(positions == position)
+            counts[str(column), str(names[position])] = rule.binning.count(
+                values[rows], codes[rows]
+            )
     return counts
 
 

@@ -1,14 +1,18 @@
 """A history as a backtest reads it: the reference rows, and the windows that follow."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 
 from conformal_monitor.core.calibration import Sample
+from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.core.segments import count_segments
+from conformal_monitor.data.cells import as_name
+from conformal_monitor.data.limits import MOST_SEGMENT_VALUES
 from conformal_monitor.data.windows import Window, WindowCounts
 
 if TYPE_CHECKING:
@@ -23,7 +27,8 @@ class RowStream:
     def __init__(
         self, rows: Sample, start: int, size: int, segments: pd.DataFrame | None = None
     ) -> None:
-        self._rows, self._start, self._size, self._segments = rows, start, size, segments
+        self._rows, self._start, self._size = rows, start, size
+        self._segments = None if segments is None else segments.apply(_spelled_as_in_audits)
         firsts = range(start, len(rows) - size + 1, size)
         self.windows: Sequence[Window] = [
             Window(number, first, first + size) for number, first in enumerate(firsts, 1)
@@ -59,3 +64,15 @@ class TimeStream:
     def sample(self, first: int, last: int) -> Sample:
         rows = self._log.rows(first, last)
         return Sample.of(rows.proba, rows.labels, rows.classes)
+
+
+def _spelled_as_in_audits(column: "pd.Series[Any]") -> "pd.Series[Any]":
+    """A segment's name seeds its random numbers, so another spelling gives other evidence."""
+    positions, found = pd.factorize(column)
+    if len(found) > MOST_SEGMENT_VALUES:
+        raise InputError(
+            f"The segment column {column.name!r} has {len(found):,} values, and the limit is "
+            f"{MOST_SEGMENT_VALUES:,}. Group them into fewer."
+        )
+    names = as_name(pa.array([str(value) for value in found], pa.string())).to_pylist()
+    return pd.Series(np.array([*names, None], dtype=object)[positions], dtype=object)

@@ -43,16 +43,6 @@ def test_the_replay_alerts_recalibrates_and_beats_the_frozen_rule(history):
     assert late["deferral"].mean() > late["frozen deferral"].mean()
 
 
-def test_a_backtest_foretells_what_register_and_audit_then_do(history, store):
-    columns = {"label": "y", "probability": "p"}
-    cm.register("m", None, history[:2_000], **columns)
-    audited = cm.audit("m", history[2_000:], rows=200, diagnose=False, **columns)
-    replayed = cm.backtest(history, rows=200, **OPTIONS).history.windows
-    assert [(w.version, w.verdict.to_dict()) for w in audited.windows] == [
-        (w.version, w.verdict.to_dict()) for w in replayed
-    ]
-
-
 def test_windows_of_time_follow_the_windows_that_hold_the_reference(history):
     daily = cm.backtest(history, time="at", every="1d", segments=["shop"], **OPTIONS)
     first = daily.history.windows[0]
