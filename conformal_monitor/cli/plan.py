@@ -49,10 +49,10 @@ def plan(
     say(f"\n{_front(summary)}\n")
     in_view = summary["best"] or summary["current"]
     paragraphs = [
-        summary["best"] and f"Best: {words.setting_sentence(summary['best'])}",
+        summary["best"] and f"Best: {words.best_sentence(summary)}",
         in_view and " ".join(words.cost_sentences(summary, in_view)),
         f"{words.labels_sentence(summary)} {words.detection_sentence(summary)}",
-        f"{words.CAVEAT} {words.HOW_TO_REGISTER}",
+        f"{words.CAVEAT} {words.next_step(summary)}",
     ]
     for paragraph in filter(None, paragraphs):
         say(f"{wrapped(paragraph.strip())}\n")

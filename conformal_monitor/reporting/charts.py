@@ -96,13 +96,12 @@ class Chart:
 
     def boxes(self, boxes: Iterable[tuple[float, float, float, float]], style: Style) -> None:
         """Rectangles (left, right, bottom, top): bars, or the steps of a band."""
-        self._add(
-            f"boxes {style}",
-            (
-                f"M{self._at(x0, y0)}L{self._at(x0, y1)}L{self._at(x1, y1)}L{self._at(x1, y0)}Z"
-                for x0, x1, y0, y1 in boxes
-            ),
-        )
+        self._add(f"boxes {style}", (self._box(*box) for box in boxes))
+
+    def strip(self, spans: Iterable[tuple[float, float]], height: float, style: Style) -> None:
+        """Spans along the bottom edge. ``height`` is a share of the drawing's."""
+        top = self.y.low + height * (self.y.high - self.y.low)
+        self._add(f"strip {style}", (self._box(*span, self.y.low, top) for span in spans))
 
     def area(self, corners: Iterable[Point], style: Style) -> None:
         self._add(f"boxes {style}", ["M", "L".join(self._at(*corner) for corner in corners), "Z"])
@@ -136,6 +135,9 @@ class Chart:
     def _add(self, style: str, pieces: Iterable[str]) -> None:
         if path := "".join(pieces):
             self.paths.append((style, path))
+
+    def _box(self, x0: float, x1: float, y0: float, y1: float) -> str:
+        return f"M{self._at(x0, y0)}L{self._at(x0, y1)}L{self._at(x1, y1)}L{self._at(x1, y0)}Z"
 
     def _at(self, x: float, y: float | None) -> str:
         assert y is not None

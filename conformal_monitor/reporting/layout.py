@@ -17,7 +17,9 @@ from conformal_monitor.reporting import wording
 
 Tone = Literal["", "ok", "no_data", "drift", "breach"]
 
-_COMMAND = re.compile(r"`((?:conformal-monitor|recalibrate|promote|rebaseline|rollback)\b[^`]*)`")
+_COMMAND = re.compile(
+    r"`((?:conformal-monitor|register|recalibrate|promote|rebaseline|rollback|--\w+)\b[^`]*)`"
+)
 
 
 @dataclass(frozen=True)

@@ -2,12 +2,13 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, product
 
 import numpy as np
 import pandas as pd
 
 from conformal_monitor.core.formats import Json
+from conformal_monitor.core.inputs import Floats
 from conformal_monitor.reporting import plan_wording as words
 from conformal_monitor.reporting.charts import Axis, Chart, Point, Style
 from conformal_monitor.reporting.layout import Cell, Grid, render
@@ -15,6 +16,7 @@ from conformal_monitor.reporting.wording import NOTHING, kpi_title, percent
 
 _MOST_DOTS = 2_500
 _MOST_ROWS = 200
+_MOST_UNFOLDED = 10
 _MOST_POLYGONS = 5
 _PIECES_OF_AN_EDGE = 24
 
@@ -35,7 +37,7 @@ def plan_page(name: str, plan: Json, swept: pd.DataFrame) -> str:
     binary = len(plan["classes"]) == 2
     if binary:
         charts.append(_regime_chart(plan, cloud, front, own))
-    priced = [m for m in front if binary and m.entry["polygon"]["vertices"]]
+    priced = [m for m in _leading(front) if binary and m.entry["polygon"]["vertices"]]
     priced = own + words.spread_out(priced, _MOST_POLYGONS - len(own) + 1) if binary else []
     in_view = plan["best"] or plan["current"]
     return render(
@@ -49,6 +51,11 @@ def plan_page(name: str, plan: Json, swept: pd.DataFrame) -> str:
         polygons=_pricing_charts(plan, priced),
         actions=_actions_grid(in_view["pricing"]) if in_view and in_view["pricing"] else None,
     )
+
+
+def _leading(front: list[_Mark]) -> list[_Mark]:
+    """Those that the table shows unfolded."""
+    return words.spread_out(front, _MOST_UNFOLDED)
 
 
 def _title(key: str) -> str:
@@ -108,9 +115,20 @@ def _regime_chart(plan: Json, cloud: pd.DataFrame, front: list[_Mark], own: list
     for marks, style in ((front, "main"), (own, "outside")):
         places = [tuple(mark.entry["threshold"].values()) for mark in marks]
         _mark(chart, plan, marks, places, style)  # type: ignore[arg-type]
-    chart.caption(x.low, y.low, "rejection")
-    chart.caption(0.2 * x.low + 0.8 * x.high, 0.08 * y.low + 0.92 * y.high, "hedging")
+    _name_regimes(chart, shown)
     return chart
+
+
+def _name_regimes(chart: Chart, points: Floats) -> None:
+    """Each name goes where its side of the boundary is emptiest."""
+    low, high = np.array([[chart.x.low, chart.y.low], [chart.x.high, chart.y.high]])
+    spots = np.array(list(product(np.linspace(0.1, 0.85, 6), np.linspace(0.04, 0.92, 6))))
+    beyond = ((low + spots * (high - low)).sum(axis=1) - 1) / np.hypot(*(high - low))
+    free = np.linalg.norm(spots[:, None] - (points - low) / (high - low), axis=2).min(axis=1)
+    for name, side in (("rejection", -1), ("hedging", 1)):
+        if (side * beyond).max() > 0:
+            middle = spots[np.minimum(free, side * beyond).argmax()]
+            chart.caption(*(low + (middle - (0.09, 0.03)) * (high - low)), name)
 
 
 def _pricing_charts(plan: Json, marks: list[_Mark]) -> list[Chart]:
@@ -122,14 +140,14 @@ def _pricing_charts(plan: Json, marks: list[_Mark]) -> list[Chart]:
     corners = [corner for mark in marks for corner in mark.entry["polygon"]["vertices"]]
     x_axis, y_axis = (
         _log_axis([point[at] for point in corners], [point[at] for point in yours], *shape)
-        for at, shape in enumerate([(-2, 2, "False negative / false positive"), (-3, 1, "")])
+        for at, shape in enumerate([(-2, 2, "Cost of a false negative"), (-3, 1, "")])
     )
     charts = []
     for mark in marks:
         vertices = mark.entry["polygon"]["vertices"]
         name = f"Setting {mark.name}" if mark.name.isdigit() else mark.name.title()
         title = f"{name}: defers {percent(mark.entry['rates']['deferral'])}"
-        chart = Chart(title, x_axis, y_axis, "deferral / false positive")
+        chart = Chart(title, x_axis, y_axis, "cost of a deferral")
         if vertices:
             chart.area(_on_log_axes(vertices), "main")
         else:
@@ -157,7 +175,7 @@ def _on_log_axes(vertices: list[list[float]]) -> list[Point]:
 
 
 def _settings_grid(plan: Json, own: list[_Mark], front: list[_Mark]) -> Grid:
-    leading = words.spread_out(front, 12)
+    leading = _leading(front)
     marks = own + leading + [mark for mark in front if mark not in leading]
     keys = words.shown_kpis(plan, marks[0].entry)
     binary = len(plan["classes"]) == 2
@@ -182,8 +200,8 @@ def _actions_grid(pricing: Json) -> Grid:
         [
             Cell(region["region"]),
             Cell(f"{region['rows']:,}"),
-            Cell(region["action"], f"{region['cost']:.4g} a case"),
-            Cell(region["best_action"], f"{region['best_cost']:.4g} a case", "drift")
+            Cell(region["action"], f"adds {region['cost']:.4g} a case"),
+            Cell(region["best_action"], f"adds {region['best_cost']:.4g} a case", "drift")
             if region["best_action"] != region["action"]
             else Cell("the same" if region["rows"] else NOTHING),
         ]

@@ -11,11 +11,7 @@ T = TypeVar("T")
 
 CAVEAT = (
     "This is a planning aid and certifies nothing. The rates come from leave-one-out on all rows; "
-    "register keeps rows back for its audit, so its thresholds will be a little more cautious."
-)
-HOW_TO_REGISTER = (
-    "Give register your budgets and --best KPI: it chooses a setting and certifies it on separate "
-    "rows. A setting picked by eye should be registered on other rows than these."
+    "`register` keeps rows back for its audit, so its thresholds will be a little more cautious."
 )
 
 
@@ -56,6 +52,18 @@ def headline(plan: Json) -> str:
     return f"{size:,} of {counted(plan['settings'], 'setting')} {verb} on the front"
 
 
+def next_step(plan: Json) -> str:
+    if plan["best"]:
+        return (
+            "Run `register` with the same rows, goal and budgets: it chooses that setting again, "
+            "and checks the budgets on separate rows."
+        )
+    return (
+        "Give `register` your budgets and `--best KPI`: it chooses a setting and certifies it on "
+        "separate rows. A setting picked by eye should be registered on other rows than these."
+    )
+
+
 def goals_sentence(plan: Json) -> str:
     goals = joined([f"{'high' if g['maximize'] else 'low'} {g['kpi']}" for g in plan["goals"]])
     within = plan["budgets"] and plan["front"][0]["within_budgets"]
@@ -76,10 +84,17 @@ def flags(entry: Json) -> str:
 def setting_sentence(entry: Json) -> str:
     rates = entry["rates"]
     sentence = (
-        f"With {flags(entry)} the model defers {percent(rates['deferral'])} of cases and commits "
-        f"to a wrong class in {percent(rates['wrong_singleton'])}."
+        f"With `{flags(entry)}` the model defers {percent(rates['deferral'])} of cases and "
+        f"commits to a wrong class in {percent(rates['wrong_singleton'])}."
     )
     return sentence if entry["within_budgets"] else f"{sentence} That breaks a budget."
+
+
+def best_sentence(plan: Json) -> str:
+    if not plan["best"]:
+        return ""
+    room = " The choice leaves what room it can under the budgets, so that an audit may confirm it."
+    return setting_sentence(plan["best"]) + room * bool(plan["budgets"])
 
 
 def cost_sentences(plan: Json, entry: Json) -> list[str]:
@@ -129,8 +144,10 @@ def detection_sentence(plan: Json) -> str:
     # Of the losses that show equally soon, the smallest says it all.
     smallest = {loss["median"]: loss["coverage"] for loss in reversed(losses)}
     falls = [f"{counted(w, 'window')} at {level(round(c, 4))}" for w, c in smallest.items()]
+    promise = level(1 - (plan["best"] or plan["current"])["alpha"][str(found["class"])])
     return (
         f"With {counted(plan['window_rows'], 'row')} a window, a fall in the coverage of class "
-        f"{found['class']} is typically a breach after {joined(falls) or 'over 1,000 windows'}. "
+        f"{found['class']} (promised {promise}) is typically a breach after "
+        f"{joined(falls) or 'over 1,000 windows'}. "
         f"A coverage above {percent(found['detectable_below'])} may never be one."
     )

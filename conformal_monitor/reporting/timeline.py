@@ -15,11 +15,16 @@ from conformal_monitor.reporting.charts import Axis, Chart, Point, round_step
 from conformal_monitor.reporting.period import PRICES, Period, promise_for
 from conformal_monitor.reporting.tables import counts_behind, title_of
 
+_Trouble = Literal["drift", "breach"]
+
 _MOST_POINTS = 125
 _MOST_DOTS = 60
 # More lines than this would hide the data that they annotate.
-_MOST_MARKS = 16
+_MOST_MARKED_ALERTS = 8
+_MOST_MARKED_VERSIONS = 48
 _MOST_NAMED_ALERTS = 4
+# Of a chart's height. The two differ by more than colour.
+_STRIPS: dict[_Trouble, float] = {"drift": 0.025, "breach": 0.07}
 _LEGEND = {
     "line main": "observed",
     "line other": "frozen rule",
@@ -29,6 +34,8 @@ _LEGEND = {
     "line onset": "onset",
     "line drift": "drift alert",
     "line breach": "breach alert",
+    "strip drift": "in drift",
+    "strip breach": "in breach",
     "line version": "new version",
 }
 _TESTS = {"breach": "a promise is broken", "drift": "the data changed"}
@@ -94,7 +101,7 @@ class _Frame:
             if first < b.first_window <= last + 1
         ]
         self.onsets: dict[int, float] = {}
-        self.alerts: list[tuple[Literal["drift", "breach"], float, float]] = []
+        self.alerts: list[tuple[_Trouble, float, float]] = []
         for (baseline, status), grouped in groupby(
             (r for r in history.windows if r.verdict.status != Status.NO_DATA),
             key=lambda record: (record.parts[0].baseline, record.verdict.status.value),
@@ -106,20 +113,23 @@ class _Frame:
 
     def mark(self, chart: Chart) -> None:
         """Newest first, since those get the room for their names."""
-        y = chart.y
-        for status in ("drift", "breach"):
-            spans = [(start, end) for kind, start, end in self.alerts if kind == status]
-            chart.boxes([(start, end, y.low, y.high) for start, end in spans], status)
-        if len(self.versions) <= 3 * _MOST_MARKS:
+        y, alerts = chart.y, self.alerts
+        few = len(alerts) <= _MOST_MARKED_ALERTS
+        for status, height in _STRIPS.items():
+            spans = [(start, end) for kind, start, end in alerts if kind == status]
+            if few:
+                chart.boxes([(start, end, y.low, y.high) for start, end in spans], status)
+            else:
+                chart.strip(spans, height, status)
+        if len(self.versions) <= _MOST_MARKED_VERSIONS:
             chart.uprights(self.versions[::-1], "version")
-        few = len(self.alerts) <= _MOST_MARKS
-        for status, start, _ in self.alerts[::-1]:
-            shown = few or (status == "breach" and len(self.alerts) <= 3 * _MOST_MARKS)
-            if shown and start >= self.axis.low:
-                name = status if len(self.alerts) <= _MOST_NAMED_ALERTS else ""
+        if not few:
+            return
+        for status, start, _ in alerts[::-1]:
+            if start >= self.axis.low:
+                name = status if len(alerts) <= _MOST_NAMED_ALERTS else ""
                 chart.uprights([(start, name)], status, named_before=True)
-        if few:
-            chart.uprights([(x, "") for x in self.onsets.values() if x >= self.axis.low], "onset")
+        chart.uprights([(x, "") for x in self.onsets.values() if x >= self.axis.low], "onset")
 
 
 def _kpi_chart(frame: _Frame, kpi: KPI, periods: list[Period], frozen: list[Period]) -> Chart:
@@ -206,6 +216,6 @@ def _heading(period: Period) -> str:
 
 
 def _odds(power: float) -> str:
-    if abs(power) >= 5:
+    if not -5 < power < 5.9:
         return f"1e{round(power)}"
     return f"{float(f'{10**power:.2g}'):,g}"

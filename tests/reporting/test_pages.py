@@ -113,6 +113,18 @@ def test_a_report_of_a_thousand_windows_is_small_and_opens_on_the_recent_ones(sh
     assert not page.overflows()
 
 
+def test_many_alerts_become_a_strip_that_leaves_the_data_in_view(show):
+    story = Story()
+    for _ in range(9):
+        story.run(3, positive=(2, 5)).recalibrate()
+    page = show(monitoring_page(story.history))
+    chart = page.tab.locator(".chart").first
+    assert chart.locator("path.line.breach").count() == 0
+    strip, plot = (chart.locator(part).bounding_box() for part in (".strip.breach", ".plot"))
+    assert 0 < strip["height"] < plot["height"] / 10
+    assert "in breach" in page.tab.inner_text(".legend")
+
+
 def test_a_report_does_not_grow_with_the_rows():
     few, many = (len(monitoring_page(Story(rows=n).run(20).history)) for n in (200, 250_000))
     assert many < 1.1 * few
