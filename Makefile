@@ -4,13 +4,27 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --constraint requirements.lock
 
-.PHONY: demo test lint install lock
+.PHONY: demo test test-oldest lint install lock
 
 demo: $(VENV)/.product
 	@$(BIN)/conformal-monitor demo
 
 test: $(VENV)/.tools
 	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+
+# The lower bounds in pyproject.toml. Their own dependencies are held to that time, as they are in
+# an existing install; DuckDB and Evidently have later bounds.
+OLDEST := .venv-oldest
+THEN := --exclude-newer 2026-01-01 \
+	--exclude-newer-package duckdb=false --exclude-newer-package evidently=false
+
+test-oldest: | $(BIN)/uv
+	$(BIN)/uv venv --quiet --allow-existing --python 3.11 $(OLDEST)
+	$(BIN)/uv pip compile pyproject.toml --quiet --python $(OLDEST) --all-extras $(THEN) \
+		--resolution lowest-direct > $(OLDEST)/lowest.txt
+	$(BIN)/uv pip install --quiet --python $(OLDEST) $(THEN) \
+		--requirement $(OLDEST)/lowest.txt --group dev --editable .
+	$(OLDEST)/bin/pytest --numprocesses 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .
