@@ -93,7 +93,8 @@ def test_a_second_change_is_repaid_and_then_the_caution_ends(audit, rng, fresh_o
     need = loop.until_ready(150, **MORE_HARM)
     assert max(loop.recalibrator.state()["terms"]["owed"]) < 15
     assert need.last_window - need.first_window == 4
-    assert loop.propose(need).details["fresh_only"] == fresh_only
+    proposal = loop.propose(need)
+    assert (proposal.details["fresh_only"], proposal.audit.selected) == (fresh_only, True)
     assert loop.promote(need)[1].u > 0.9 * cm.ssbc(loop.monitor.audit.rule.by_class[1].n).u
 
 
