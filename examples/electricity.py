@@ -46,9 +46,10 @@ def main() -> None:
     if not result.windows:
         print(f"These weeks are in the ledger of {arguments.name!r} already. Use another --name.")
         return
+    print()
     for event in result.events:
         if event.kind in ("breach", "promoted"):
-            print(f"\nWeek {event.window}, {event.kind}: {event.message}")
+            print(f"Week {event.window:>3}  {event.message.partition('. ')[0]}.")
 
     audited = stream[: len(result.windows) * WEEK]
     first_rule = result.windows[0].verdict.audit.rule

@@ -44,7 +44,8 @@ def refuse_unknown(keys: Iterable[str], where: str = "", also: Iterable[str] = (
     known = [*Settings.model_fields, *also]
     for key in keys:
         if key not in known:
-            nearest = get_close_matches(key.lower(), known, n=1, cutoff=0)[0]
+            swapped_letters = [name for name in known if sorted(name) == sorted(key.lower())]
+            nearest = get_close_matches(key.lower(), swapped_letters or known, n=1, cutoff=0)[0]
             raise InputError(f"Unknown option {key!r}{where}. Did you mean {nearest!r}?")
 
 

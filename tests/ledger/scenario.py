@@ -19,16 +19,16 @@ FLAGS = [text for key, value in OPTIONS.items() for text in (f"--{key}", str(val
 
 
 class Model:
-    def __init__(self, cli, folder):
+    def __init__(self, cli, folder, reference_rows=2_000):
         self.cli, self.log = cli, folder / "log.csv"
         self.rng = np.random.default_rng(1)
-        self.register()
+        self.register(reference_rows)
 
     def rows(self, n, **world):
         return pd.DataFrame(dict(zip("py", draw(self.rng, n, **world), strict=True)))
 
-    def register(self, **world):
-        cm.register(NAME, None, self.rows(2_000, **world), label="y", probability="p", positive=1)
+    def register(self, rows=2_000, **world):
+        cm.register(NAME, None, self.rows(rows, **world), label="y", probability="p", positive=1)
 
     def append(self, rows):
         rows.to_csv(self.log, mode="a", header=not self.log.exists(), index=False)
