@@ -76,11 +76,27 @@ def as_numbers(cells: pa.Array) -> pa.Array:
     return pa.array([_number(text, at) for at, text in enumerate(written)], pa.float64())
 
 
+def item_of(cells: pa.Array, item: int) -> pa.Array:
+    """That item of each list, or of text such as [0.2, 0.8]; null where there is none."""
+    if hasattr(cells.type, "value_type") and not pa.types.is_dictionary(cells.type):
+        lists = cells.cast(pa.list_(cells.type.value_type))
+    else:
+        text = as_text(cells)
+        is_list = pc.match_substring_regex(text, r"^[\[{(]")
+        if not pc.all(is_list, min_count=0).as_py():
+            raise BadCellError(pc.index(is_list, False).as_py(), "is not a list. Name it alone.")
+        lists = pc.split_pattern_regex(pc.utf8_trim(text, "[]{}() \"'"), r"[\s,;\"']+")
+    has_it = pc.greater(pc.list_value_length(lists), item)
+    return pc.list_element(pc.if_else(has_it, lists, pa.scalar(None, lists.type)), item)
+
+
 def _number(written: str | None, index: int) -> float | None:
     text = tidy(written or "").replace("\u2212", "-")
     if text.casefold() in MISSING:
         return None
     match = _NUMBER.fullmatch(text)
+    if text.startswith(("[", "{")):
+        raise BadCellError(index, "is a list. Name an item, from 0, as --probability 'COLUMN[1]'.")
     if not match:
         raise BadCellError(
             index, "is not a number. Correct it, or remove the row if it is no case."

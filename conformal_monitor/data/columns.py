@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from difflib import get_close_matches
 from typing import Literal
 
@@ -13,16 +13,21 @@ from conformal_monitor.settings.log import LogSettings
 
 Kind = Literal["probability", "score", "time", "id", "label", "text", "feature"]
 
+_ITEM = re.compile(r"(.+)\[(\d{1,4})\]")
 _OUR_OUTPUTS = ("prediction_set", "outcome", "prediction", "policy_set")
 
 
 @dataclass(frozen=True)
 class Field:
-    """A column to read. One that is ``optional`` may be absent from some of a log's files."""
+    """A column to read. One that is ``optional`` may be absent from some of a log's files.
+
+    With ``item``, its cells are lists, and only that item of each is read.
+    """
 
     name: str
     kind: Kind
     optional: bool = False
+    item: int | None = None
 
 
 Fields = dict[str, Field]  # by the alias that our statements use
@@ -34,10 +39,15 @@ class Scores:
 
     columns: tuple[str | None, ...]
     kind: Literal["probability", "score"] = "probability"
+    items: frozenset[str] = frozenset()  # the columns that stand for an item of a list: proba[1]
 
     @property
     def fields(self) -> Fields:
-        return {f"p{at}": Field(name, self.kind) for at, name in enumerate(self.columns) if name}
+        return {f"p{at}": self._field(name) for at, name in enumerate(self.columns) if name}
+
+    def _field(self, name: str) -> Field:
+        item = _ITEM.fullmatch(name) if name in self.items else None
+        return Field(item[1], self.kind, item=int(item[2])) if item else Field(name, self.kind)
 
 
 def fold_name(name: str) -> str:
@@ -86,9 +96,24 @@ def named_classes(settings: LogSettings, names: Sequence[str]) -> list[str]:
 def find_scores(
     settings: LogSettings, names: Sequence[str], classes: Sequence[Label], origin: str
 ) -> Scores | None:
-    reader = LabelReader(classes)
     remedy = "Name the right column with --probability."
-    given = [require_column(name, names, origin, remedy) for name in _named_columns(settings)]
+    given = []
+    for name in _named_columns(settings):
+        item = None if find_column(name, names, origin) else _ITEM.fullmatch(name)
+        column = require_column(item[1] if item else name, names, origin, remedy)
+        given.append(f"{column}[{item[2]}]" if item else column)
+    scores = _assigned(settings, given, names, classes, origin)
+    return scores and replace(scores, items=frozenset(given).difference(names))
+
+
+def _assigned(
+    settings: LogSettings,
+    given: Sequence[str],
+    names: Sequence[str],
+    classes: Sequence[Label],
+    origin: str,
+) -> Scores | None:
+    reader = LabelReader(classes)
     if isinstance(settings.probability, dict):
         codes = [_class_of(label, reader, "--probability") for label in settings.probability]
         return _complete(Scores(_arranged(given, codes, classes)), classes, origin)

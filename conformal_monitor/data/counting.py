@@ -29,7 +29,7 @@ _MOST_CLASSES_IN_SQL = 16
 
 @dataclass(frozen=True)
 class WindowCounter:
-    """``segments`` has each segment column's name by its alias. Without ``scores``, a model scores."""
+    """``segments`` has each column's name by its alias. Without ``scores``, a model scores."""
 
     cases: Cases
     scores: Scores | None

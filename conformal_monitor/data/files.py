@@ -30,6 +30,7 @@ _DATA_FILE = re.compile(
     re.I,
 )
 _HIDDEN = re.compile(r"(^|/)([._][^/=]*|~\$[^/]*)(/|$)")
+_TABLE_LOG = re.compile(r"/(_delta_log|\.hoodie)/|/metadata/[^/]*\.metadata\.json$")
 _CHUNK = 2**22
 
 
@@ -172,6 +173,11 @@ def _listed(address: str, notices: list[str]) -> list[File]:
         raise InputError(f"Cannot list {shown} ({scrub(error, filled)}). Check it.") from None
     if not entries and not is_folder:
         raise InputError(f"There is no file at {shown}. Check the path given for the data.")
+    if any(map(_TABLE_LOG.search, entries)):
+        raise InputError(
+            f"{shown} holds a Delta, Iceberg or Hudi table, whose files include deleted rows. "
+            "Read it with --engine spark and --table, or export it as Parquet."
+        )
     files, others = [], []
     base = shown.rstrip("/") if is_folder else re.sub(r"(^|/)[^/]*[*?\[].*", "", shown)
     for entry, info in entries.items():

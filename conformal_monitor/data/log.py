@@ -1,9 +1,11 @@
 """A prediction log: its windows, their counts and samples of their rows."""
 
+from bisect import bisect_right
 from collections.abc import Callable, Collection, Iterator, Sequence
 from contextlib import ExitStack
 from dataclasses import replace
 from functools import cached_property
+from itertools import accumulate
 from typing import Any, Self
 
 import numpy as np
@@ -21,6 +23,7 @@ from conformal_monitor.data.cutting.by_time import TimeCutter
 from conformal_monitor.data.cutting.cutter import Cutter
 from conformal_monitor.data.cutting.definition import define_windows
 from conformal_monitor.data.inputs import Features, Scorer, values_of
+from conformal_monitor.data.mistakes import about_filter, about_join, about_overlap
 from conformal_monitor.data.rows import Rows, labels_of
 from conformal_monitor.data.sampling import fetch_rows
 from conformal_monitor.data.sources.local import LocalSource
@@ -33,6 +36,7 @@ from conformal_monitor.settings.combined import Settings
 __all__ = ["Log", "WindowCounts", "open_log"]
 
 _WINDOWS_A_STATEMENT = 1_000
+_ROWS_TO_COMPARE = 50_000
 
 
 def open_log(
@@ -123,6 +127,8 @@ class Log:
     def closed_windows(self) -> list[Window]:
         """The windows after the position whose labels are due."""
         numbers = () if self._is_empty else range(self._cutter.done, self._cutter.last_closed())
+        if not (numbers or self._is_empty or self._position):
+            self._notices(about_filter(self._cases, self._settings.where, self._fields))
         self._tell()
         return [self.window(number + 1) for number in numbers]
 
@@ -139,13 +145,15 @@ class Log:
     def count(
         self, windows: Sequence[Window], default: Rule, rules: Callable[[str], Rule | None]
     ) -> list[WindowCounts]:
-        """A row that logs the id of a rule that ``rules`` knows goes to it, any other to ``default``."""
+        """A row goes to the rule that it logs, if ``rules`` knows it, and else to ``default``."""
         coded, counted = len(self._classes) > 2 or default.own_scores, []
         for some in _batched(windows):
             relation = self._cutter.select(some[0].number, some[-1].number, self._fields, coded)
             batch, sizes = self._counter.count(relation, some, default, rules)
             counted += batch
             self._cutter.sizes |= sizes
+        if counted:
+            self._look_for_mistakes(counted, default)
         self._tell()
         return counted
 
@@ -208,10 +216,10 @@ class Log:
         }
 
     def changed(self, audited: Sequence[tuple[Window, str]], full: bool) -> list[Window]:
-        """The windows whose rows no longer have their digest. Unless ``full``, metadata may tell."""
+        """The windows that no longer have their digest. Unless ``full``, metadata may tell."""
         if self._is_empty or (not full and self._is_untouched()):
             return []
-        digests = {window: digest for window, digest in audited}
+        digests = dict(audited)
         readable = [w for w in digests if w.number >= self._cutter.first_readable()]
         changed = []
         for some in _batched(sorted(readable, key=lambda window: window.number)):
@@ -230,6 +238,24 @@ class Log:
             else [None, None]
         )
         return self._cutter.rows_seen(), times[0], times[1]
+
+    def _look_for_mistakes(self, counted: Sequence[WindowCounts], rule: Rule) -> None:
+        """Two mistakes of a first audit that its counts alone would not show."""
+        if self._position or counted[0].window.number > 1:
+            return
+        closed = counted[: self._cutter.last_closed()]
+        totals = [sum(c.rows for c in each.by_rule.values()) for each in closed]
+        if any(c.labelled for each in closed for c in each.by_rule.values()):
+            last = bisect_right(list(accumulate(totals)), _ROWS_TO_COMPARE)
+            is_local = isinstance(self._sources.log, LocalSource)
+            if last and is_local and "uid" not in self._fields and not rule.own_scores:
+                self._notices(about_overlap(rule, self.rows(1, last)))
+        elif sum(totals):
+            self._notices(about_join(self._cases, self._fields))
+
+    def _notices(self, sentences: Sequence[str]) -> None:
+        for sentence in sentences:
+            self._sources.reading.notice(sentence)
 
     def _newest(self, labelled: bool) -> str | None:
         engine, key = self._sources.log.engine, self._position.get("key")

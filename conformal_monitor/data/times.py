@@ -11,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.inputs import Ints
 from conformal_monitor.data.cells import BadCellError, as_numbers, as_text, is_text
 from conformal_monitor.data.labels import MISSING, tidy
 
@@ -26,7 +27,9 @@ _WRITTEN = re.compile(
     r"(?:(?:,? |[t_:])(?P<hour>\d\d?)(?:[:.](?P<minute>\d\d))?"
     r"(?:[:.](?P<second>\d\d)(?:[.,](?P<fraction>\d+))?)? ?(?P<half>[ap]m)?)?"
     r" ?(?P<utc>z|utc|gmt)?(?:(?P<sign>[+-])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?"
+    r"(?(sign)(?: [a-z]{3,4})?)(?(utc)(?:\[utc\])?|(?(sign)(?:\[[\w/+-]+\])?))"  # Go's and Java's
 )
+_MINUTES = r"(?P<hour>[ T]\d\d?):(?P<minute>[0-5]\d):(?P<second>[0-5]\d)"
 _UNREADABLE = "is not a time that can be read. Correct it, or give its pattern with --time-format."
 
 
@@ -131,23 +134,30 @@ class TimeReader:
         return pa.array(placed.as_unit("us")).cast(pa.int64())
 
     def _one_by_one(self, text: pa.Array) -> tuple[pa.Array, pa.Array]:
-        encoded = text.dictionary_encode()
+        """Python reads one cell of each hour; the others differ from it by their seconds."""
+        clock = pc.extract_regex(text, _MINUTES).flatten()
+        minute, second = (pc.fill_null(part.cast(pa.int64()), 0).to_numpy() for part in clock[1:])
+        seconds = 60 * minute + second
+        hours = pc.replace_substring_regex(text, _MINUTES, r"\1:00:00", max_replacements=1)
+        encoded = pc.fill_null(hours, "").dictionary_encode().indices.to_numpy()
+        firsts = np.unique(encoded, return_index=True)[1]
         pairs = []
-        for written in encoded.dictionary.to_pylist():
+        for at, written in zip(firsts.tolist(), text.take(firsts).to_pylist(), strict=True):
             try:
-                pairs.append(self._readings(written))
+                pairs.append(self._readings(written or ""))
             except (ValueError, OverflowError):
-                raise BadCellError(pc.index(text, written).as_py(), _UNREADABLE) from None
+                raise BadCellError(at, _UNREADABLE) from None
             except BadCellError as error:
-                raise BadCellError(pc.index(text, written).as_py(), str(error)) from None
-        first, second = (self._placed([pair[way] for pair in pairs]) for way in (0, 1))
-        return first.take(encoded.indices), second.take(encoded.indices)
+                raise BadCellError(at, str(error)) from None
+        later = (seconds - seconds[firsts][encoded]) * SECOND
+        days, months = (self._placed([p[way] for p in pairs], encoded, later) for way in (0, 1))
+        return days, months
 
-    def _placed(self, moments: list[datetime | None]) -> pa.Array:
+    def _placed(self, moments: list[datetime | None], which: Ints, later: Ints) -> pa.Array:
         micros = [m and to_micros(m if m.tzinfo else m.replace(tzinfo=UTC)) for m in moments]
-        given = pa.array(micros, pa.int64())
+        given = pc.add(pa.array(micros, pa.int64()).take(which), later)
         zoned = pa.array([bool(moment and moment.tzinfo) for moment in moments], pa.bool_())
-        return pc.if_else(zoned, given, self._from_wall(given))
+        return pc.if_else(zoned.take(which), given, self._from_wall(given))
 
     def _readings(self, written: str) -> tuple[datetime | None, datetime | None]:
         text = tidy(written)

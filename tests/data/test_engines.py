@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+import pyarrow as pa
 import pytest
 from sklearn.linear_model import LogisticRegression
 
@@ -163,6 +164,15 @@ def test_spark_scores_on_its_executors_and_sends_back_only_counts(spark, tmp_pat
     with open_log(settings_for(probability="x", every="2d"), (0, 1), frame) as opened:
         assert len(opened.rows(1, 2, limit=500)) == 500
     assert not spark.catalog.listTables()
+
+
+def test_spark_takes_an_mllib_vector(spark):
+    from pyspark.ml.functions import array_to_vector
+
+    log = make_log()
+    frame = spark.createDataFrame(pa.table(log.assign(p=[[1 - p, p] for p in log["p"]])))
+    frame = frame.withColumn("p", array_to_vector(frame["p"]))
+    assert counts(frame, probability="p[1]", every="1d") == expected(log, 72)
 
 
 def test_a_spark_table_is_registered_and_audited_with_its_model(spark, store):

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import conformal_monitor as cm
+from conformal_monitor.core.errors import ConformalMonitorWarning
 from conformal_monitor.data.reference import read_reference
 from tests.data.logs import RULE, audit, counts, expected, make_log, settings_for, to_database
 
@@ -84,6 +85,19 @@ def test_ids_that_never_match_are_named_as_a_cause(tmp_path):
     LOG.assign(id=LOG["id"] + 10**7)[["id", "y"]].to_csv(tmp_path / "labels.csv")
     with pytest.raises(cm.InputError, match=r"no labelled rows.*ids are those of"):
         read_reference(settings_for(labels=tmp_path), UNLABELLED)
+    with pytest.warns(ConformalMonitorWarning, match="like '11000000', the log's like '1000000'"):
+        counts(UNLABELLED, labels=tmp_path, every="1d")
+
+
+@pytest.mark.filterwarnings("error")
+def test_calibration_rows_are_recognised_without_ids():
+    log = make_log(3_000)
+    with pytest.warns(ConformalMonitorWarning, match="rows that the model was calibrated on"):
+        counts(log, rule=cm.calibrate(log["p"][:1_000:2], log["y"][:1_000:2]), rows=500)
+    for digits in (1, 2, 3, 4, 16):
+        rounded = log.round({"p": digits})
+        rule = cm.calibrate(rounded["p"][:1_000], rounded["y"][:1_000])
+        assert len(counts(rounded[1_000:], rule=rule, rows=500)) == 4
 
 
 def test_rows_used_at_registration_are_never_a_window(store, cli):

@@ -5,14 +5,17 @@ import gzip
 import json
 import lzma
 import zipfile
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import openpyxl
 import pandas as pd
+import pyarrow as pa
 import pytest
 
 import conformal_monitor as cm
 from conformal_monitor.data.reference import read_reference
+from conformal_monitor.data.times import TimeReader
 from tests.data.logs import counts, make_log, settings_for
 
 LOG = make_log(120, start="2025-03-11", step="50min")
@@ -62,6 +65,8 @@ SAVED = {
     "long dates": with_times("%B %d, %Y %H:%M"),
     "HTTP dates": with_times("%a, %d %b %Y %H:%M:%S GMT"),
     "Z": with_times("%Y-%m-%dT%H:%M:%S.%fZ"),
+    "Go": with_times("%Y-%m-%d %H:%M:%S.123456789 +0000 UTC"),
+    "Java": with_times("%Y-%m-%dT%H:%M:%S+00:00[Europe/London]"),
     "offset": with_columns(time=LOG["time"].dt.tz_localize("UTC").dt.tz_convert("Asia/Kolkata")),
     "epoch seconds": with_columns(time=LOG["time"].dt.as_unit("s").astype("int64")),
     "epoch milliseconds": with_columns(time=LOG["time"].dt.as_unit("ms").astype("int64")),
@@ -117,6 +122,40 @@ def test_a_workbook_with_a_cover_sheet_and_a_title(tmp_path):
     with pytest.raises(cm.InputError, match=r"Several sheets.*--sheet"):
         counts(path, rows=10)
     assert_reads_as_the_log(path, sheet="march")
+
+
+def test_written_times_keep_their_minutes_and_seconds():
+    times = pd.date_range("2025-11-02", periods=400, freq="47s")
+    zone = ZoneInfo("America/New_York")
+    written = pa.array([*times.strftime("%d.%m.%Y %I:%M:%S %p"), None])
+    read = TimeReader(zone, None).read(written)[0].to_pylist()
+    assert read == [*times.tz_localize(zone, ambiguous=False).as_unit("us").asi8, None]
+
+
+def test_both_json_parsers_read_alike(saved):
+    records = [
+        {"id": 2**63 + at, "p": p, "y": bool(y), "size": float(at), "day": "2025-01-01"}
+        for at, (p, y) in enumerate(zip(LOG["p"], LOG["y"], strict=True))
+    ]
+    # A space at the end of a line is enough to keep Arrow's parser away.
+    paths = [
+        saved("".join(json.dumps(record) + end for record in records), f"{len(end)}.jsonl")
+        for end in ("\n", " \n")
+    ]
+    for options in ({"id": "id"}, {}):
+        quick, careful = (
+            read_reference(settings_for(**options), path, features=["size", "day"])
+            for path in paths
+        )
+        assert quick.classes == careful.classes == (False, True)
+        assert quick.proba.tolist() == careful.proba.tolist()
+        pd.testing.assert_frame_equal(quick.features, careful.features)
+        assert not options or quick.ids.tolist() == [str(record["id"]) for record in records]
+
+
+def test_a_json_label_that_first_appears_late_and_changes_its_case(saved):
+    lines = ['{"p": 0.5}\n'] * 9_000 + ['{"p": 0.9, "y": 1}\n'] + ['{"p": 0.1, "Y": 0}\n'] * 2
+    assert read_reference(settings_for(), saved("".join(lines))).labels.tolist() == [1, 0, 0]
 
 
 def test_nested_json_keys_are_dotted_columns(saved):

@@ -67,6 +67,37 @@ def test_partition_folders_are_columns(tmp_path):
     assert only == expected(LOG[::3], 24)
 
 
+def test_probabilities_in_a_list(postgres, tmp_path):
+    log = LOG.assign(p=[[1 - p, p] for p in LOG["p"]])
+    log.to_csv(tmp_path / "log.csv")
+    log.to_parquet(tmp_path / "log.parquet")
+    log.to_json(tmp_path / "log.jsonl", orient="records", lines=True, date_format="iso")
+    for source in [log, *tmp_path.iterdir()]:
+        assert counts(source, probability="p[1]", every="1d") == DAYS
+        assert counts(source, probability={"1": "p[1]", "0": "p[0]"}, rows=72) == DAYS
+        with pytest.raises(cm.InputError, match=r"is a list.*COLUMN\[1\]"):
+            counts(source, every="1d")
+    query = "SELECT time, y, ARRAY[1 - p, p] AS p FROM log"
+    assert (
+        counts(to_database(postgres, log=LOG), query=query, probability="p[1]", every="1d") == DAYS
+    )
+    with pytest.raises(cm.InputError, match="is missing"):
+        counts(log, probability="p[2]", every="1d")
+
+
+def test_a_delta_table_is_not_taken_for_its_files(tmp_path):
+    LOG.to_parquet(tmp_path / "part-0.parquet")
+    (tmp_path / "_delta_log").mkdir()
+    (tmp_path / "_delta_log" / "0.json").write_text("{}")
+    with pytest.raises(cm.InputError, match=r"Delta.*--engine spark"):
+        counts(tmp_path, every="1d")
+
+
+def test_a_filter_that_lets_nothing_through_is_named():
+    with pytest.warns(ConformalMonitorWarning, match="No row of the data frame has region=EUU"):
+        assert counts(LOG.assign(region="EU"), where={"region": "EUU"}, every="1d") == []
+
+
 def test_an_object_store():
     store = fsspec.filesystem("memory")
     store.pipe("/bucket/a.parquet", LOG[:100].to_parquet())

@@ -110,9 +110,9 @@ class RowCutter(Cutter):
             " WHERE dropped = 0" * ("dropped" in rows.columns),
         )
         found = self.log.engine.fetch(
-            f"SELECT seq, {key}, taken, alike FROM (SELECT seq, {key}, ROW_NUMBER() OVER (PARTITION "
-            f"BY {key} ORDER BY seq) AS taken, COUNT(*) OVER (PARTITION BY {key}) AS alike FROM "
-            f"({rows.sql}) r{kept}) r WHERE (seq + 1) % {self._size} = 0"
+            f"SELECT seq, {key}, taken, alike FROM (SELECT seq, {key}, ROW_NUMBER() OVER "
+            f"(PARTITION BY {key} ORDER BY seq) AS taken, COUNT(*) OVER (PARTITION BY {key}) "
+            f"AS alike FROM ({rows.sql}) r{kept}) r WHERE (seq + 1) % {self._size} = 0"
         )
         if (found["taken"] < found["alike"]).any() and not {"uid", "pos"} & set(rows.columns):
             raise InputError(

@@ -23,8 +23,8 @@ def define_windows(settings: Settings, position: Json) -> Json:
     if position and position["definition"] != definition:
         raise InputError(
             f"The window definition has changed: this model was audited with "
-            f"{_as_flags(position['definition'])}, and now with {_as_flags(definition)}. Rows would "
-            "be counted twice or not at all. Go back, or register the model under a new name."
+            f"{_as_flags(position['definition'])}, and now with {_as_flags(definition)}. Rows "
+            "would be counted twice or not at all. Go back, or register the model under a new name."
         )
     return definition
 

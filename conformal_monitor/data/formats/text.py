@@ -78,7 +78,7 @@ def _decoded(file: File, reading: Reading) -> Iterator[bytes]:
             text = decoder.decode(chunk)
         except UnicodeError as error:
             raise InputError(
-                f"{file.shown} is not valid {encoding} ({error}). Name its encoding with --encoding."
+                f"{file.shown} is not valid {encoding} ({error}). Name the right --encoding."
             ) from None
         yield _as_utf8(text, file, reading)
     if decoder and (pending := decoder.getstate()[0]) and encoding.startswith("utf-8"):

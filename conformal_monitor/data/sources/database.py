@@ -97,6 +97,8 @@ class DatabaseSource(Source):
         engine, column = self.engine, self.column(field.name)
         if field.kind in ("label", "text"):
             return engine.as_text(column), None
+        if field.item is not None:
+            return None
         value = self._example(field.name)
         if field.kind == "time":
             return self._time_form(column, value)

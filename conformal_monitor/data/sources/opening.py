@@ -86,6 +86,8 @@ class Sources:
             return self._in_database(addresses[0], table, query, flag)
         if flag == "--labels-table" and table:
             raise InputError("--labels-table needs a database. Give its URL with --labels.")
+        if query:
+            self.reading.notice("The data are files, so --query was not used. Filter with --where.")
         files = find_files(addresses, self.reading.notices)
         origin = ", ".join(map(without_secrets, addresses[:3])) + ", ..." * (len(addresses) > 3)
         return LocalSource(self._local, origin, files, self.reading, self._times(), order, bookmark)

@@ -55,6 +55,7 @@ class Scanner:
         table = self.table(file)
         if isinstance(table, ParquetTable):
             names = [find_column(f.name, table.names, table.origin) for f in telling.values()]
+            names = list(dict.fromkeys(names))
             columns = next(table.batches([name for name in names if name]), [])
         else:
             copy = pq.ParquetFile(self._stage(file, fields).path)
@@ -117,6 +118,8 @@ class Scanner:
 
     def _form(self, field: Field, kind: pa.DataType) -> str | None:
         """How DuckDB reads a column of this type; None if it needs tidying first."""
+        if field.item is not None or (field.kind != "feature" and kind == pa.binary()):
+            return None
         if field.kind in ("probability", "score"):
             return "CAST({} AS DOUBLE)" if kind in (pa.float32(), pa.float64()) else None
         if field.kind == "time":

@@ -26,7 +26,7 @@ _TIDY_TYPES = {"probability": "double", "score": "double", "time": "long"}
 
 
 class SparkSource(Source):
-    """Typed columns are compared as they are. Executors tidy text with the code that tidies files."""
+    """Typed columns are compared as they are; executors tidy text as files are tidied."""
 
     engine: SparkEngine
 
@@ -44,7 +44,7 @@ class SparkSource(Source):
             frame = self._open(data, table, query)
             self._names = list(frame.columns)
             # Numbered columns keep users' names out of statements.
-            self._frame = frame.toDF(*(f"c{at}" for at in range(len(self._names))))
+            self._frame = _without_vectors(frame.toDF(*(f"c{n}" for n in range(len(self._names)))))
             self._types = [column.dataType for column in self._frame.schema]
 
     @property
@@ -131,6 +131,10 @@ class SparkSource(Source):
         column, kind = self._column(field.name), self._type(field.name)
         if field.kind == "time":
             return self._time_form(column, kind)
+        if field.item is not None:
+            if not isinstance(kind, types.ArrayType):
+                return None
+            return f"CAST(get({column}, {field.item}) AS DOUBLE)", Clock()
         if field.kind in ("probability", "score") or (
             field.kind == "feature" and isinstance(kind, types.DecimalType)
         ):
@@ -164,6 +168,16 @@ class SparkSource(Source):
     @cached_property
     def _zone(self) -> ZoneInfo:
         return ZoneInfo(self._settings.timezone)
+
+
+def _without_vectors(frame: DataFrame) -> DataFrame:
+    """MLlib gives its probabilities as a vector, which SQL cannot look into."""
+    for name, kind in frame.dtypes:
+        if kind == "vector":
+            from pyspark.ml.functions import vector_to_array
+
+            frame = frame.withColumn(name, vector_to_array(frame[name]))
+    return frame
 
 
 def _tidy_batches(

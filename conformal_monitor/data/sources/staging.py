@@ -78,6 +78,8 @@ def tidied(field: Field, raw: pa.Array, typed: bool, times: TimeReader) -> tuple
     """The column in the form that its part needs; for times, both readings."""
     if field.kind == "time":
         return times.read(raw)
+    if field.item is not None:
+        raw = cells.item_of(raw, field.item)
     if field.kind != "feature":
         return (_TIDY[field.kind](raw),)
     if not typed:
