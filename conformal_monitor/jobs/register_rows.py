@@ -1,7 +1,7 @@
 """Labelled rows for a registration, with their logged or freshly computed probabilities."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import Any
@@ -84,10 +84,10 @@ class Reader:
             return read_reference(self._settings, source, classes, self._wanted_features())
 
         own, named = self._classes or (self._base and self._base.classes), self._settings.classes
-        if own and (self._classes or not named or not is_encoded(own)):
+        if own and (self._classes or not is_encoded(own)):
             return read(own)
         if not named:
-            return read(None)
+            return self._rows_for_codes(read, own) if own else read(None)
         # Flags give labels as text, so the data's own types are preferred. Whatever is wrong
         # with the data is raised by the second reading.
         with suppress(InputError):
@@ -95,6 +95,22 @@ class Reader:
             if spelled_as(named, rows.classes):
                 return rows
         return read(named)
+
+    def _rows_for_codes(self, read: Callable[[Any], Rows], codes: Sequence[Label]) -> Rows:
+        """For a model fitted on 0, 1, ..., which may stand for other labels."""
+        try:
+            return read(codes)
+        except InputError:
+            rows = read(None)
+            if len(rows.classes) != len(codes):
+                raise
+        if self._order_from_positive(rows.classes):
+            return rows
+        raise InputError(
+            f"The base model's classes are {listing(codes)}, but the labels are "
+            f"{listing(rows.classes)}. If it was fitted on codes for them, name the labels in the "
+            "order of their codes, each with --classes."
+        )
 
     def _wanted_features(self) -> bool | list[str]:
         if self._base is None:
@@ -119,7 +135,13 @@ class Reader:
             scores = base.scores(rows.classes, order, settings.score_output, settings.logits)
             self.scoring = Scoring(base.classifier, scores, input_columns(base, rows.features))
         self._classes = classes = self.scoring.scores.classes
-        sample = Sample.of(self.scoring(rows.features, classes), rows.labels, classes)
+        values = self.scoring(rows.features, classes)
+        if base.classifier.generic and (values.min() < 0 or values.max() > 1):
+            raise InputError(
+                "The base model's scores are not probabilities, which lie between 0 and 1. If "
+                "they are logits, add --logits; if it has other outputs, use --score-output."
+            )
+        sample = Sample.of(values, rows.labels, classes)
         sample = replace(sample, tolerance=max(sample.tolerance, _RESCORING_TOLERANCE))
         if is_first and spelled_as(base.classes or (), classes) is None:
             self._check_assumed_order(sample)

@@ -138,6 +138,8 @@ def _serialization(model: Any, contents: _Contents) -> dict[str, Any]:
 def _requirements(needs: set[str], held: set[str], code_paths: Sequence[Path]) -> list[str]:
     bundled = {path.stem for path in code_paths}
     modules = needs - _ALWAYS_THERE - bundled
+    if not modules <= set(_distributions()):
+        _distributions.cache_clear()  # a notebook may have installed it since
     installed = _distributions()
     if left_behind := sorted((modules & held) - set(installed)):
         warnings.warn(

@@ -90,8 +90,8 @@ def _base_inputs(base: StagedBase, serving: Serving, example: Any, typed: bool) 
     if not typed and (untypable := list(_untypable(base, columns, frame))):
         _warn(
             f"MLflow's types would refuse gaps or categories in {listing(untypable, 4)}, which "
-            "the base model accepts. The model checks its inputs itself. To declare them all the "
-            "same, use typed_inputs."
+            "the base model accepts. The model checks its inputs itself, so nothing needs doing. "
+            "If your registry insists on declared inputs, use typed_inputs."
         )
         return None
     # A model fitted on an array must still take one, and MLflow refuses it for named columns.
