@@ -8,7 +8,7 @@ from pathlib import Path
 
 from benchmarks.detection.peers import ENVIRONMENTS, PEERS
 
-_NO_TELEMETRY = {
+NO_TELEMETRY = {
     "DO_NOT_TRACK": "true",
     "EVIDENTLY_DISABLE_TELEMETRY": "1",
     "NML_DISABLE_USAGE_LOGGING": "1",
@@ -27,13 +27,13 @@ def peer_alarms(jobs, work):
             print(f"Running {len(due):,} jobs in the environment {name!r}", file=sys.stderr)
             with answers.open("a") as output:
                 subprocess.run(
-                    [_python(name, work), "-m", "benchmarks.detection.peers"],
+                    [python_for(name, work), "-m", "benchmarks.detection.peers"],
                     input="\n".join(map(json.dumps, due)),
                     stdout=output,
                     text=True,
                     check=True,
                     cwd=Path(__file__).parents[2],
-                    env=os.environ | _NO_TELEMETRY,
+                    env=os.environ | NO_TELEMETRY,
                 )
     return _read(answers)
 
@@ -42,7 +42,7 @@ def _read(answers):
     return {tuple(job): row for job, row in map(json.loads, answers.read_text().splitlines())}
 
 
-def _python(name, work):
+def python_for(name, work):
     python, uv = work / name / "bin" / "python", [sys.executable, "-m", "uv", "--quiet"]
     if not python.exists():
         subprocess.run([*uv, "venv", "--python", "3.11", work / name], check=True)
