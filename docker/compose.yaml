@@ -35,7 +35,7 @@ services:
       - --backend-store-uri=postgresql+psycopg://monitor@postgres:5432/mlflow
       - --host=0.0.0.0
       - --port=5000
-      - --workers=2
+      - --workers=1
       - --allowed-hosts=mlflow:5000,localhost:5000,127.0.0.1:5000
     environment:
       PGPASSWORD: *password
@@ -48,10 +48,11 @@ services:
 
   prefect:
     <<: *image
-    command: [prefect, server, start, --host=0.0.0.0, --port=4200, --analytics-off]
+    command: [prefect, server, start, --host=0.0.0.0, --port=4200]
     environment:
       PGPASSWORD: *password
       PREFECT_SERVER_DATABASE_CONNECTION_URL: postgresql+asyncpg://monitor@postgres:5432/prefect
+      PREFECT_SERVER_ANALYTICS_ENABLED: "false"
       PREFECT_SERVER_UI_API_URL: /api
       HEALTH_URL: http://127.0.0.1:4200/api/ready
     ports: ["127.0.0.1:4200:4200"]

@@ -40,6 +40,11 @@ deployments:
         expect: [conformal-monitor.recalibration-needed]
         match:
           prefect.resource.id: conformal-monitor.model.*
+        # Models that `conformal-monitor serve` audits have triggers of their own.
+        match_related:
+          prefect.resource.role: work-pool
+          prefect.resource.name: conformal-monitor
         for_each: [prefect.resource.id]
         parameters:
           name: "{{ event.payload.model }}"
+          config: "{{ event.payload.config }}"

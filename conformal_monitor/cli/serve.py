@@ -1,6 +1,5 @@
 """The ``serve`` command."""
 
-from contextlib import suppress
 from typing import Annotated
 
 import typer
@@ -46,5 +45,4 @@ def serve(
             raise ConformalMonitorError("Mend what failed, and check again.")
         return
     readiness.require_ready(models)
-    with suppress(KeyboardInterrupt):
-        service.run(None if prefect_api_configured() else LocalServer(port))
+    service.run(None if prefect_api_configured() else LocalServer(port))

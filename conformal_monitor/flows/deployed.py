@@ -1,11 +1,14 @@
 """The flows that ``serve`` and work pools run. ``config`` is the path of a monitor.toml."""
 
+import logging
 from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 from prefect import flow, get_run_logger, runtime, unmapped
 from prefect.client.schemas.objects import FlowRun
+from prefect.exceptions import FailedRun
+from prefect.logging import get_logger
 from prefect.states import Completed, Failed, State
 from prefect.task_runners import ProcessPoolTaskRunner
 from prefect.utilities.urls import url_for
@@ -27,6 +30,13 @@ def _report_crash(flow: Any, flow_run: FlowRun, state: State[Any]) -> None:
         failures.report_failure(name, config, state.message or "A run crashed", url_for(flow_run))
 
 
+def _is_news(record: logging.LogRecord) -> bool:
+    """A failed run's state says why. Prefect would repeat that under a traceback of its own."""
+    return not (record.exc_info and isinstance(record.exc_info[1], FailedRun))
+
+
+get_logger("flow_runs").addFilter(_is_news)
+
 _OPTIONS: dict[str, Any] = {"persist_result": False, "on_crashed": [_report_crash]}
 
 
@@ -39,7 +49,7 @@ def audit(name: str, config: str = DEFAULT_CONFIG) -> State[Any]:
         if audited.need_key is None:
             return audited.headline
         if audited.windows:
-            events.request_recalibration(name, audited.need_key)
+            events.request_recalibration(name, config, audited.need_key)
             return audited.headline
         get_run_logger().info("An earlier run's request is still open, so this run recalibrates.")
         return _recalibrate_and_go_on(name, config, force=False)
@@ -86,7 +96,8 @@ def _watched(name: str, config: str, work: Callable[[], str]) -> State[Any]:
         headline = work()
     except Exception as error:  # noqa: BLE001
         reason = failures.describe(error)
-        failures.report_failure(name, config, reason, runtime.flow_run.ui_url)
+        link = url_for("flow-run", obj_id=runtime.flow_run.id)
+        failures.report_failure(name, config, reason, link)
         return Failed(message=reason)
     failures.report_success(name, config)
     return Completed(message=headline)

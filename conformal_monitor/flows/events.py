@@ -24,10 +24,11 @@ def announce(name: str, event: Event) -> None:
     emit_event(f"conformal-monitor.{event.kind}", _resource(name), payload=payload)
 
 
-def request_recalibration(name: str, need_key: str) -> None:
+def request_recalibration(name: str, config: str, need_key: str) -> None:
     """Prefect confirms nothing here. If the event is lost, the next audit finds the need."""
     identity = uuid5(NAMESPACE_URL, f"{resource_id(name)}/{need_key}")
-    emit_event(RECALIBRATION_NEEDED, _resource(name), payload={"model": name}, id=identity)
+    payload = {"model": name, "config": config}
+    emit_event(RECALIBRATION_NEEDED, _resource(name), payload=payload, id=identity)
 
 
 def _resource(name: str) -> dict[str, str]:

@@ -28,12 +28,16 @@ class LocalServer:
         if self._process is not None and self._process.poll() is None:
             return
         self.stop()
-        options = ["--host", _HOST, "--port", str(self._port), "--analytics-off"]
+        options = ["--host", _HOST, "--port", str(self._port)]
+        variables = {
+            "PREFECT_API_URL": f"{self.url}/api",
+            "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
+        }
         self._process = subprocess.Popen(
             [sys.executable, "-m", __name__, "server", "start", *options],
             stdin=subprocess.PIPE,
             stdout=subprocess.DEVNULL,
-            env=os.environ | {"PREFECT_API_URL": f"{self.url}/api"},
+            env=os.environ | variables,
             # Ctrl-C must not reach it before the flow runs have said that they stopped.
             start_new_session=True,
         )

@@ -1,8 +1,6 @@
 """Keep the models' deployments running, also through an outage of Prefect."""
 
 import asyncio
-import signal
-import sys
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
@@ -19,6 +17,7 @@ from conformal_monitor.flows.deployments import model_deployments, refuse_takeov
 from conformal_monitor.flows.failures import Outage, describe, remember_channels
 from conformal_monitor.flows.late_runs import cancel_late_runs
 from conformal_monitor.flows.local_server import LocalServer
+from conformal_monitor.flows.stopping import PromptRunner, exit_on_signals
 from conformal_monitor.settings.combined import Settings
 
 _FIRST_PAUSE_SECONDS = 2
@@ -26,7 +25,7 @@ _LONGEST_PAUSE_SECONDS = 60
 
 
 class Service:
-    """Building one checks the schedules; ``run`` returns on SIGTERM."""
+    """Building one checks the schedules; ``run`` ends on Ctrl-C or SIGTERM."""
 
     def __init__(
         self, config: Path, models: Mapping[str, Settings], say: Callable[[str], None]
@@ -38,7 +37,7 @@ class Service:
         self._pause = _FIRST_PAUSE_SECONDS
 
     def run(self, server: LocalServer | None) -> None:
-        _exit_on_sigterm()
+        exit_on_signals()
         remember_channels(self._models)
         with ExitStack() as stack:
             if server:
@@ -60,7 +59,7 @@ class Service:
     def _deploy(self) -> Runner:
         """Register the deployments, and catch up at once on whatever was missed."""
         # Pausing on the way out would switch off a successor that has already started.
-        runner = Runner(name="conformal-monitor", pause_on_shutdown=False)
+        runner = PromptRunner(name="conformal-monitor", pause_on_shutdown=False)
         with get_client(sync_client=True) as client:
             for audit, recalibration in self._deployments.values():
                 runner.add_deployment(recalibration)
@@ -103,7 +102,7 @@ class Service:
         except Exception as error:  # noqa: BLE001
             return None if runner.stopping else error
         finally:
-            _exit_on_sigterm()
+            exit_on_signals()
         return None
 
     def _wait_out(self, failure: Exception, server: LocalServer | None) -> Runner:
@@ -133,7 +132,3 @@ class Service:
         for name, outage in list(self._outages.items()):
             if outage.end(name, self._models[name]):
                 del self._outages[name]
-
-
-def _exit_on_sigterm() -> None:
-    signal.signal(signal.SIGTERM, lambda *_: sys.exit(0))

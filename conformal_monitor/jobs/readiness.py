@@ -11,6 +11,7 @@ from conformal_monitor.jobs.alerts import Alert, channels, deliver, send_heartbe
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.file import Config
 from conformal_monitor.tracking import registry
+from conformal_monitor.tracking.journal import Journal
 from conformal_monitor.tracking.ledger import champion_version, monitored_names
 from conformal_monitor.tracking.store import connect
 
@@ -80,9 +81,13 @@ def _read_a_window(name: str, settings: Settings) -> str:
     version = champion_version(client, name)
     rule = registry.read_version(client, name, version).audit.rule
     with open_log(
-        settings, rule.classes, scorer=lambda: registry.scorer(client, name, version)
+        settings,
+        rule.classes,
+        scorer=lambda: registry.scorer(client, name, version),
+        position=Journal(client, name).state().position,
     ) as log:
         windows = log.closed_windows()
         if windows:
-            log.count(windows[-1:], rule, lambda _: None)
-    return f"version {version} is @champion, and the log has {len(windows):,} closed windows."
+            log.count(windows[:1], rule, lambda _: None)
+    waiting = f"{len(windows):,} new closed window{'s' * (len(windows) != 1)}"
+    return f"version {version} is @champion, and the log has {waiting}."

@@ -17,6 +17,7 @@ _INTRODUCTION = """\
 ## Each shows its default, or an example if it has none. A flag of the same name wins.
 ## Relative paths start at this file's folder. Keep secrets out of it: write ${VARIABLE}.
 """
+_FIRST = ["data", "label", "probability", "rows", "time", "every", "schedule", "notify", "webhook"]
 _MODELS = """\
 ## ---- Models ----
 
@@ -46,13 +47,17 @@ def as_toml(value: Any) -> str:
 
 def commented_config(name: str | None = None) -> str:
     parts = [f"{_INTRODUCTION}\nformat_version = {VERSIONS['config']}"]
-    for title, fields in sections():
-        parts += [f"## ---- {title} ----", *(_option(*item) for item in fields.items())]
+    groups = {"Start here": _FIRST} | {
+        title: [key for key in fields if key not in _FIRST] for title, fields in sections()
+    }
+    for title, keys in groups.items():
+        parts += [f"## ---- {title} ----", *map(_option, keys)]
     table = f"[models.{_key(name)}]" if name else "# [models.NAME]"
     return "\n\n".join([*parts, f"{_MODELS}\n{table}"]) + "\n"
 
 
-def _option(key: str, field: FieldInfo) -> str:
+def _option(key: str) -> str:
+    field = Settings.model_fields[key]
     words, value = field.description or "", field.default
     if field.examples and not has_default(field):
         words, value = f"{words} For example:", field.examples[0]

@@ -34,7 +34,8 @@ def append(file_name: str, rows: pd.DataFrame) -> None:
 
 if __name__ == "__main__":
     if not MlflowClient().search_registered_models("name = 'example'"):
-        cm.register("example", None, customers(2000, seed=0), label="churned", probability="score")
+        reference = customers(2000, seed=0)
+        cm.register("example", None, reference, label="churned", probability="score", positive=1)
     append("1-quiet.parquet", customers(2000, seed=1))
     if sys.argv[1:] == ["drift"]:
         append("2-drifted.parquet", customers(4000, seed=2, churner_scores=(2.5, 4)))

@@ -59,10 +59,11 @@ class Compose:
         return os.environ | own | {name: self.local(value) for name, value in given.items()}
 
     @contextmanager
-    def start(self, service, *more):
+    def start(self, service, *more, **variables):
         command = [*map(self.local, SERVICES[service]["command"]), *more]
         log = self._folder / f"{service}.log"
-        with running(command, self.home(service), self.environment(service), log) as process:
+        environment = self.environment(service) | variables
+        with running(command, self.home(service), environment, log) as process:
             yield process
 
     def run(self, service, *more):

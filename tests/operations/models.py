@@ -35,3 +35,9 @@ def append(log, quiet=0, drifted=0):
     seed = path.stat().st_size if path.exists() else 1
     both = [rows(500 * quiet, seed), rows(500 * drifted, seed + 1, positive=(2.5, 4))]
     pd.concat(both).to_csv(path, mode="a", header=not path.exists(), index=False)
+
+
+def set_options(**options):
+    """For the model that was added last."""
+    with Path("monitor.toml").open("a") as config:
+        config.writelines(f"{key} = '{value}'\n" for key, value in options.items())

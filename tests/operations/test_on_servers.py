@@ -6,15 +6,16 @@ These tests share one file so that they share the servers, which are slow to sta
 import json
 import os
 import shutil
-from contextlib import ExitStack
+from contextlib import ExitStack, contextmanager
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from types import SimpleNamespace
 
+import pandas as pd
 import pytest
 
 from tests.operations.compose import Compose
-from tests.operations.models import add_model, append
+from tests.operations.models import add_model, append, set_options
 from tests.operations.processes import PrefectApi, running
 from tests.operations.receiver import TOKEN, receiving
 from tests.servers import postgres
@@ -31,22 +32,30 @@ def stack(tmp_path_factory):
         server = services.enter_context(compose.start("prefect"))
         server.wait_for("Prefect", lambda: compose.is_healthy("prefect"))
         api = PrefectApi(compose.environment("monitor")["PREFECT_API_URL"])
-        yield SimpleNamespace(compose=compose, receiver=receiver, api=api)
+        yield SimpleNamespace(
+            compose=compose, receiver=receiver, api=api, database=database, server=server
+        )
+
+
+@contextmanager
+def prefect_api(url, monkeypatch):
+    from prefect.events.worker import EventsWorker
+    from prefect.logging.handlers import APILogWorker
+    from prefect.settings import PREFECT_API_URL, temporary_settings
+
+    monkeypatch.setenv("PREFECT_API_URL", url)
+    with temporary_settings({PREFECT_API_URL: url}):
+        yield
+        EventsWorker.drain_all()
+        APILogWorker.drain_all()
 
 
 @pytest.fixture
 def api(stack, store, receiver, monkeypatch):
     """Flows called in this process use the Prefect server, and a store of their own."""
-    from prefect.events.worker import EventsWorker
-    from prefect.logging.handlers import APILogWorker
-    from prefect.settings import PREFECT_API_URL, temporary_settings
-
-    monkeypatch.setenv("PREFECT_API_URL", stack.api.url)
     monkeypatch.setenv("HOOK", receiver.url)
-    with temporary_settings({PREFECT_API_URL: stack.api.url}):
+    with prefect_api(stack.api.url, monkeypatch):
         yield stack.api
-        EventsWorker.drain_all()
-        APILogWorker.drain_all()
 
 
 @pytest.fixture
@@ -66,7 +75,7 @@ def kinds(receiver):
     return [alert["kind"] for alert in receiver.accepted]
 
 
-def test_a_scheduled_audit_alerts_and_triggers_the_recalibration(stack, store):
+def test_a_scheduled_audit_alerts_and_triggers_the_recalibration(stack, store, cli, monkeypatch):
     import mlflow
 
     compose, api, receiver = stack.compose, stack.api, stack.receiver
@@ -77,7 +86,10 @@ def test_a_scheduled_audit_alerts_and_triggers_the_recalibration(stack, store):
         server = services.enter_context(compose.start("mlflow"))
         server.wait_for("MLflow", lambda: compose.is_healthy("mlflow"))
         compose.run("seed")
-        serve = services.enter_context(compose.start("monitor", "--schedule=30s"))
+        # One run at a time, so that a slow machine cannot start two audits together.
+        runner = {"PREFECT_RUNNER_PROCESS_LIMIT": "1", "PREFECT_RUNNER_POLL_FREQUENCY": "3"}
+        runner["PREFECT_RUNNER_SERVER_MISSED_POLLS_TOLERANCE"] = "20"
+        serve = services.enter_context(compose.start("monitor", "--schedule=10s", **runner))
         serve.wait_for("the monitor", lambda: compose.is_healthy("monitor"))
         audit, recalibration = (api.deployment(f, "example") for f in ("audit", "recalibration"))
         # The schedule is let fire just once, since a second audit may recalibrate by itself.
@@ -86,6 +98,14 @@ def test_a_scheduled_audit_alerts_and_triggers_the_recalibration(stack, store):
         quiet = [run["state"]["message"] for run in api.runs(audit, "COMPLETED", "FAILED")]
         assert "Audited windows 1 to 4; the status is ok." in quiet
         assert not receiver.posts
+
+        # The same name in another store must not take over the deployments.
+        add_model("example", "log.csv")
+        with prefect_api(api.url, monkeypatch):
+            monkeypatch.setenv("HOOK", receiver.url)
+            refused = cli("serve")
+        assert refused.code == 2
+        assert f"another MLflow store, {mlflow_url}" in refused.err
 
         compose.run("seed", "drift")
         api.call("POST", f"deployments/{audit['id']}/resume_deployment")
@@ -129,7 +149,7 @@ def test_a_lost_event_delays_the_recalibration_by_one_audit(flows, api, receiver
 
 def test_an_alert_that_the_webhook_refused_is_shown_and_sent_again(flows, api, receiver):
     add_model("refused", "log.csv", quiet=1, drifted=3)
-    Path("monitor.toml").write_text(Path("monitor.toml").read_text() + "recalibrate = 'never'")
+    set_options(recalibrate="never")
     receiver.statuses = [500]
     assert flows.audit("refused", return_state=True).is_completed()
     assert "HTTP 500" in api.summaries("audit-refused")[0]
@@ -153,24 +173,60 @@ def test_new_rows_are_read_although_prefect_persists_results(flows):
 
 
 def test_failed_runs_raise_one_alert_and_recovery_another(flows, api, receiver):
-    add_model("Churn / EU *", "log.csv")
+    add_model("Churn (EU) *", "log.csv")
+    set_options(heartbeat="${HOOK}")
     Path("log.csv").rename("elsewhere.csv")
     receiver.statuses = [500]
     for _ in range(3):
-        assert flows.audit("Churn / EU *", return_state=True).is_failed()
+        assert flows.audit("Churn (EU) *", return_state=True).is_failed()
+    assert receiver.fetched == 0
     Path("elsewhere.csv").rename("log.csv")
     for _ in range(2):
-        assert flows.audit("Churn / EU *", return_state=True).is_completed()
+        assert flows.audit("Churn (EU) *", return_state=True).is_completed()
     assert kinds(receiver) == ["failed", "recovered"]
     assert receiver.posts[0].body == receiver.accepted[0]
     assert "log.csv" in receiver.accepted[0]["message"]
+    assert receiver.fetched == 2
 
 
-def test_a_config_that_broke_while_serving_is_still_reported(flows, receiver, monkeypatch):
+def test_secrets_in_the_config_reach_no_store_log_alert_or_report(
+    stack, flows, api, cli, receiver, capsys, caplog
+):
+    from prefect.logging.handlers import APILogWorker
+    from sqlalchemy import create_engine
+
+    add_model("secretive", "log.csv", quiet=2, drifted=4)
+    engine = create_engine(stack.database)
+    pd.read_csv("log.csv").rename_axis("id").to_sql("predictions", engine)
+    engine.dispose()
+    database = stack.database.replace("@", f":{TOKEN}@")
+    set_options(table="predictions", id="id", notify=receiver.apprise_url, heartbeat=receiver.url)
+    config = Path("monitor.toml")
+    sound = config.read_text().replace("log.csv", database).replace("${HOOK}", receiver.url)
+    config.write_text(sound.replace("/postgres'", "/missing'"))
+    receiver.statuses = [500, 500]
+    assert flows.audit("secretive", return_state=True).is_failed()
+    config.write_text(sound)
+    receiver.statuses = [500, 500]
+    flows.audit("secretive")
+    flows.recalibrate("secretive")
+    printed = str(capsys.readouterr()) + caplog.text
+    assert cli("report", "secretive", "--output", "report.html").code == 0
+    assert {alert.get("kind") for alert in receiver.accepted} >= {"breach", "promoted"}
+
+    APILogWorker.drain_all()
+    stored = api.everything()
+    assert "did not reach json" in stored
+    assert TOKEN not in stored + printed + str([post.body for post in receiver.posts])
+    written = [path for path in Path().rglob("*") if path.is_file() and path != config]
+    assert Path("mlflow.db") in written
+    assert [path for path in written if TOKEN.encode() in path.read_bytes()] == []
+
+
+def test_a_config_that_broke_while_serving_is_still_reported(flows, receiver):
     from conformal_monitor.flows.failures import remember_channels
     from conformal_monitor.settings.combined import make_settings
 
-    monkeypatch.setattr(os, "environ", os.environ.copy())
     remember_channels({"edited": make_settings(webhook="${HOOK}")})
     Path("monitor.toml").write_text("rowz = 500")
     assert flows.audit("edited", return_state=True).is_failed()
@@ -234,7 +290,14 @@ def test_the_audit_command_is_a_flow_run_that_shows_no_secret(api, cli, receiver
     assert TOKEN not in api.everything() + done.err
 
 
-def test_a_work_pool_audits_many_models_and_one_failure_spares_the_rest(api, receiver, tmp_path):
+def test_a_work_pool_audits_many_models_and_one_failure_spares_the_rest(
+    stack, api, receiver, tmp_path
+):
+    from prefect.workers.process import ProcessWorker
+
+    job = ProcessWorker.get_default_base_job_template()
+    add_model("007", "alone.csv", quiet=2, drifted=2)
+    Path("monitor.toml").rename("alone.toml")
     add_model("sound", "sound.csv", quiet=2, drifted=8)
     add_model("broken", "broken.csv")
     Path("broken.csv").unlink()
@@ -246,17 +309,29 @@ def test_a_work_pool_audits_many_models_and_one_failure_spares_the_rest(api, rec
         with running(["prefect", *arguments], tmp_path, environment, tmp_path / "log") as process:
             return process.finish()
 
-    prefect("work-pool", "create", "conformal-monitor", "--type", "process")
+    api.call("POST", "work_pools/", name="conformal-monitor", type="process", base_job_template=job)
     prefect("--no-prompt", "deploy", "--all")
-    (trigger,) = api.find("automations", automations={"name": {"any_": ["Recalibrate on request"]}})
-    api.call("DELETE", f"automations/{trigger['id']}")
-    assert "event.payload.model" in str(trigger["actions"][0]["parameters"]["name"])
     everyone = api.deployment("audit-all", "all-models")
     api.call("POST", f"deployments/{everyone['id']}/pause_deployment")
+    one, on_request = (
+        api.deployment("audit", "one-model"),
+        api.deployment("recalibration", "on-request"),
+    )
     api.call("POST", f"deployments/{everyone['id']}/create_flow_run", tags=[])
+    alone = {"name": "007", "config": "alone.toml"}
+    api.call("POST", f"deployments/{one['id']}/create_flow_run", parameters=alone)
     output = prefect("worker", "start", "--pool", "conformal-monitor", "--run-once")
+
     (run,) = api.runs(everyone, "COMPLETED", "FAILED", "CRASHED")
     assert run["state"]["message"] == "1 of 2 models failed: broken.", output
+    assert "Traceback" not in output
     assert len(history("sound").windows) == 10
     told = {(alert["model"], alert["kind"]) for alert in receiver.accepted}
-    assert told == {("sound", "breach"), ("sound", "promoted"), ("broken", "failed")}
+    assert told == {
+        ("sound", "breach"),
+        ("sound", "promoted"),
+        ("broken", "failed"),
+        ("007", "breach"),
+    }
+    (requested,) = stack.server.wait_for("the trigger", lambda: api.runs(on_request, "SCHEDULED"))
+    assert requested["parameters"] == alone

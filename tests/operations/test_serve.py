@@ -74,12 +74,14 @@ def test_an_audit_goes_on_without_prefect_when_it_is_down(churn, cli, monkeypatc
 def test_check_tries_the_log_and_the_channels_and_audits_nothing(churn, cli, receiver):
     checked = cli("serve", "--check")
     assert checked.code == 0
-    assert "2 closed windows" in checked.out
+    assert "2 new closed windows" in checked.out
     assert [alert["kind"] for alert in receiver.accepted] == ["test"]
     assert windows("churn") == []
 
+    assert cli("audit", "churn").code == 0
+    config = Path("monitor.toml")
+    config.write_text(config.read_text().replace("rows = 500", "rows = 400"))
     receiver.statuses = [500]
-    Path("log.csv").unlink()
     checked = cli("serve", "--check")
     assert checked.code == 1
     assert checked.out.count("FAILED") == 2
