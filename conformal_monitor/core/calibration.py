@@ -9,7 +9,7 @@ from typing import Any, Self
 import numpy as np
 
 from conformal_monitor.core.binning import choose_edges, make_binning
-from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.errors import InputError, warn
 from conformal_monitor.core.inputs import (
     Floats,
     Ints,
@@ -23,12 +23,15 @@ from conformal_monitor.core.inputs import (
     refuse_hard_predictions,
     resolve_classes,
     tie_tolerance,
+    why_reversed,
 )
 from conformal_monitor.core.rule import ClassRule, Rule
 from conformal_monitor.core.ssbc import GridPoint, Request, check_share
 
 PerClass = float | Mapping[Any, float]
 WindowPerClass = int | Mapping[Any, int | None] | None
+
+_ROWS_TO_TELL_DIRECTION = 20_000
 
 
 @dataclass(frozen=True, eq=False)
@@ -179,6 +182,7 @@ def calibrate(
     ----------
     proba
         n x K probabilities in the order of ``classes``; for two classes, also just the second's.
+        A frame's columns that are named ``<class>`` or ``proba_<class>`` count by name.
     alpha, delta, window
         One value, or a mapping by class. ``window`` makes the promise about the next so many
         cases of a class rather than the long run.
@@ -205,4 +209,9 @@ def calibrate(
     requests = make_requests(
         sample.classes, alpha, delta, window, method, strict=strict, joint_delta=joint_delta
     )
-    return sample.calibrate(requests, always_include)
+    rule = sample.calibrate(requests, always_include)
+    if len(sample.classes) == 2 and not own_scores:
+        some = sample.take(np.arange(len(sample))[:: 1 + len(sample) // _ROWS_TO_TELL_DIRECTION])
+        if reason := why_reversed(some.values[:, 1], some.codes, sample.classes):
+            warn(f"{reason} Give `classes` in the order of the probabilities.")
+    return rule

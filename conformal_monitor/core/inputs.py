@@ -88,7 +88,7 @@ def encode_labels(
 
 def as_probabilities(proba: Any, classes: Sequence[Label]) -> Floats:
     """An n x K float64 matrix of valid probabilities; 1-D input is the second class's."""
-    values = _numbers(proba, "probabilities")
+    values = _numbers(_in_class_order(proba, classes), "probabilities")
     if len(classes) == 2 and (values.ndim == 1 or values.shape[1:] == (1,)):
         second = values.reshape(-1)
         _check_range(second)
@@ -109,7 +109,7 @@ def as_probabilities(proba: Any, classes: Sequence[Label]) -> Floats:
 
 def as_scores(scores: Any, classes: Sequence[Label]) -> Floats:
     """An n x K float64 matrix of a user's own nonconformity scores."""
-    values = _matrix(_numbers(scores, "scores"), classes, "scores")
+    values = _matrix(_numbers(_in_class_order(scores, classes), "scores"), classes, "scores")
     if not np.isfinite(values).all():
         row = int(np.argwhere(~np.isfinite(values))[0, 0])
         raise InputError(f"Scores must be finite, but the row at position {row} is not. Mend it.")
@@ -150,21 +150,26 @@ def refuse_hard_predictions(probabilities: Floats) -> None:
 
 
 def refuse_reversed(second: Floats, codes: Ints, classes: Sequence[Label]) -> None:
-    """Refuse probabilities of the second of two classes that clearly belong to the first."""
+    if reason := why_reversed(second, codes, classes):
+        raise InputError(f"{reason} Name the class that they belong to with --positive.")
+
+
+def why_reversed(second: Floats, codes: Ints, classes: Sequence[Label]) -> str | None:
+    """A sentence, if probabilities of the second of two classes clearly belong to the first."""
     labelled = codes != UNLABELLED
     is_second = codes[labelled] == 1
     seconds, firsts = int(is_second.sum()), int((~is_second).sum())
     if not seconds or not firsts:
-        return
+        return None
     ranks = pd.Series(second[labelled]).rank().to_numpy()
     auc = (ranks[is_second].mean() - (seconds + 1) / 2) / firsts
     chance_spread = math.sqrt((firsts + seconds + 1) / (12 * firsts * seconds))
-    if auc < 0.5 - max(0.05, 4 * chance_spread):
-        raise InputError(
-            f"The probabilities look like the other class's: read as given, they rank class "
-            f"{classes[1]!r} below class {classes[0]!r} (AUC {auc:.2f}). "
-            "Name the class that they belong to with --positive."
-        )
+    if auc >= 0.5 - max(0.05, 4 * chance_spread):
+        return None
+    return (
+        f"The probabilities look like the other class's: read as given, they rank class "
+        f"{classes[1]!r} below class {classes[0]!r} (AUC {auc:.2f})."
+    )
 
 
 def by_class(name: str, value: T | Mapping[Any, T], classes: Sequence[Label]) -> list[T]:
@@ -181,7 +186,7 @@ def by_class(name: str, value: T | Mapping[Any, T], classes: Sequence[Label]) ->
 def find_class(label: object, classes: Sequence[Label], context: str) -> int:
     """A class's position, by its label or, as flags and config keys give it, its label's text."""
     if label in classes:
-        return list(classes).index(label)
+        return list[object](classes).index(label)
     for fold in (str, lambda text: str(text).lower().removesuffix(".0")):
         matches = [index for index, known in enumerate(classes) if fold(known) == fold(label)]
         if len(matches) == 1:
@@ -208,6 +213,15 @@ def _factorize(y: Any) -> tuple[NDArray[np.intp], list[Any]]:
         raise InputError(f"Labels must be one column, but have shape {labels.shape}.")
     codes, found = pd.factorize(labels)
     return codes, found.tolist()
+
+
+def _in_class_order(values: Any, classes: Sequence[Label]) -> Any:
+    """Columns that are named after the classes count by name. Numbers are mere positions."""
+    if isinstance(values, pd.DataFrame) and values.shape[1] == len(classes):
+        for names in ([c for c in classes if isinstance(c, str)], [f"proba_{c}" for c in classes]):
+            if set(names) == set(values.columns):
+                return values[names]
+    return values
 
 
 def _numbers(values: Any, noun: str) -> Floats:

@@ -55,7 +55,7 @@ class Policy:
         if self.name == "set_exclusion":
             return ~membership
         if self.name == "commit_reject":
-            return np.logical_and(membership, membership.sum(axis=1, keepdims=True) == 1)
+            return np.where(membership.sum(axis=1, keepdims=True) == 1, membership, False)
         return self._reported_by_region(classes)[visible_region_of(membership)]
 
     def on_table(self, classes: Sequence[Label]) -> tuple[Bools, Bools]:

@@ -30,7 +30,7 @@ def visible_region_of(membership: Bools) -> Ints:
     """Each row's position in ``visible_regions``."""
     n_classes = membership.shape[1]
     if n_classes == 2:
-        return np.array([3, 2, 0, 1])[2 * membership[:, 0] + membership[:, 1]]
+        return np.take([3, 2, 0, 1], 2 * membership[:, 0] + membership[:, 1])
     size = membership.sum(axis=1)
     return np.where(size == 1, membership.argmax(axis=1), n_classes + (size == 0))
 

@@ -59,6 +59,7 @@ class Chain:
         self._client, self._root, self._kind = client, root, kind
         self._page = client.get_run(root.run).data.tags.get(f"{kind}.latest_page", root.run)
         self.length = 0
+        self._page_is_empty = False
         self.last: str | None = None
         self.note: str | None = None
         self.refresh()

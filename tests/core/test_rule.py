@@ -141,3 +141,21 @@ def test_newer_formats_are_refused(rows):
 def test_bad_input_names_its_cause(rows, spoil, message):
     with pytest.raises(cm.InputError, match=message):
         cm.calibrate(*spoil(*rows), classes=[0, 1])
+
+
+@pytest.mark.parametrize("names", [["no", "yes"], ["proba_no", "proba_yes"]])
+def test_columns_named_after_the_classes_count_by_name(names):
+    p, y = draw(np.random.default_rng(0), 500)
+    labels = np.array(["no", "yes"])[y]
+    swapped = pd.DataFrame({names[1]: p, names[0]: 1 - p})
+    rule = cm.calibrate(p, labels)
+    assert cm.calibrate(swapped, labels) == rule
+    assert rule.predict(swapped).prediction_set.equals(rule.predict(p).prediction_set)
+
+
+def test_the_other_class_s_probabilities_get_a_warning(recwarn):
+    p, y = draw(np.random.default_rng(0), 500)
+    cm.calibrate(1 - p, y, classes=[1, 0])
+    assert not recwarn
+    with pytest.warns(cm.ConformalMonitorWarning, match="other class's"):
+        cm.calibrate(1 - p, y)
