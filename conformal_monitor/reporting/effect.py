@@ -91,7 +91,7 @@ def _change_of_numbers(before: pd.Series, after: pd.Series) -> str:
     old, new = (np.quantile(side, [0.1, 0.5, 0.9]) for side in (before, after))
     if abs(new[1] - old[1]) > abs(np.ptp(new) - np.ptp(old)) / 4:
         return "median from {} to {}".format(*_figures(old[1], new[1]))
-    if np.array_equal(old, new):
+    if np.array_equal(old, new) or not (np.ptp(old) and np.ptp(new)):
         return "mean from {} to {}".format(*_figures(before.mean(), after.mean()))
     return "middle 80% was {} to {}, now {} to {}".format(*_figures(*old[::2], *new[::2]))
 

@@ -103,7 +103,8 @@ def _clearest(
     if overall is None:
         return own
     lead = own.shift.effect - overall.shift.effect
-    stands_out = not overall.shift.moved or lead > _tally(own.values).by_chance(_FALSE_LEAD) / 2
+    clear = max(SMALLEST_EFFECT, own.shift.threshold / 2)
+    stands_out = not overall.shift.moved or lead > clear
     return own if own.shift.moved and stands_out else overall
 
 

@@ -63,7 +63,7 @@ def test_register_takes_the_setting_that_plan_called_best_and_certifies_it(cli, 
     assert all(entry["rates"]["wrong_singleton"] <= 0.06 for entry in planned["front"])
     done = cli("register", "m", "--data", "rows.csv", "--label", "y", "--probability", "p", *BEST)
     assert done.code == 0, done.err
-    assert "ertified: wrong_singleton at most 6%" in done.out + done.err
+    assert "Certified: wrong_singleton at most 6%" in done.out + done.err
     audit = read_version(MlflowClient(), "m", 1).audit
     assert {str(c.label): c.alpha for c in audit.rule.by_class} == planned["best"]["alpha"]
     assert audit.table.n + sum(c.n for c in audit.rule.by_class) == pytest.approx(2000, abs=2)

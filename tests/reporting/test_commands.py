@@ -12,6 +12,7 @@ from mlflow import MlflowClient
 import conformal_monitor as cm
 from conformal_monitor.cli import window_rows
 from conformal_monitor.tracking.ledger import read_history, read_summary
+from conformal_monitor.tracking.registry import reference_features
 from tests.reporting.stories import HARMFUL, Story
 from tests.support import draw
 
@@ -36,6 +37,7 @@ def live(cli, stretches, *flags):
     pd.concat(stretches).to_csv("log.csv", index=False)
     outcome = cli("audit", "churn", *LOG, *flags)
     assert outcome.code == 0, outcome.err
+    return outcome
 
 
 def is_plain(text):
@@ -94,6 +96,35 @@ def test_a_diagnosis_on_demand_enters_the_ledger(cli, rng):
     [page] = MlflowClient().list_artifacts(read_summary("churn").run_id, "diagnosis")
     assert page.path == found["artifact"]
     assert is_plain(cli("diagnose", "churn", *LOG).out)
+
+
+@pytest.mark.parametrize("stored", [True, False], ids=["stored reference", "earlier windows"])
+def test_an_alert_names_what_moved_in_a_class_and_not_what_the_class_mix_moved(cli, store, stored):
+    rng = np.random.default_rng(2)
+
+    def labelled(n, older=0, **change):
+        frame = rows(rng, n, **change)
+        return frame.assign(age=frame.age + older * frame.y, height=frame.height + 30 * frame.y)
+
+    cm.register("churn", None, labelled(2000), label="y", probability="p", store_features=stored)
+    live(cli, [labelled(1000), labelled(2400, older=20, share=0.7, **HARMFUL)])
+    history = read_history("churn")
+    alert = next(event for event in history.events if event.kind in ("drift", "breach"))
+    assert "1 of 2 features moved: age in class 1 (" in alert.message
+    kept = reference_features(MlflowClient(), "churn", 2)
+    if stored:
+        assert kept.age["1"].mean() - kept.age["0"].mean() == pytest.approx(20, abs=3)
+    else:
+        assert kept is None
+
+
+def test_a_failed_diagnosis_holds_up_neither_the_verdict_nor_the_recalibration(cli, rng):
+    run = MlflowClient().get_model_version("churn", "1").run_id
+    folder = MlflowClient().get_run(run).info.artifact_uri.removeprefix("file://")
+    Path(folder, "reference", "features.parquet").write_text("damaged")
+    outcome = live(cli, [rows(rng, 400), rows(rng, 2400, **HARMFUL)])
+    assert "The diagnosis of features failed" in outcome.err
+    assert {"breach", "promoted"} <= {event.kind for event in read_history("churn").events}
 
 
 def test_an_empty_store_and_an_unknown_model_are_explained(cli, store):

@@ -139,14 +139,12 @@ def test_a_change_of_class_mix_moves_no_feature():
 
 
 @pytest.mark.parametrize(("before", "after"), [(0.2, 0.5), (0.04, 0.04)], ids=["mix", "rare"])
-def test_a_shift_in_one_class_is_found_and_the_class_is_named(before, after, diagnosed, show):
+def test_a_shift_in_one_class_is_found_and_the_class_is_named(before, after):
     rng = np.random.default_rng(8)
     reference, current = informative(rng, 3000, before), informative(rng, 2000, after)
     current.loc["fraud", "pace"] -= 1.2
-    found, page = diagnosed(reference, current)
+    found, _ = rank(reference, current)
     assert found.finding.startswith("1 of 3 features moved: pace in class fraud (median from")
-    row = show(page).tab.locator("tr", has_text="pace in class fraud")
-    assert row.inner_text().split()[-1] == f"{round(found.shifts[0].effect, 6):g}"
 
 
 def test_a_shift_in_every_class_names_none_even_if_each_is_too_small_to_show_it():
@@ -229,11 +227,15 @@ def test_awkward_columns_neither_abort_nor_vanish(diagnosed, show):
 def test_evidentlys_page_agrees_with_the_ranking_and_keeps_markup_as_text(diagnosed, show):
     rng = np.random.default_rng(4)
     reference, current = (
-        pd.DataFrame({"x": rng.random(900), HOSTILE: rng.choice([HOSTILE, "<!--"], 900, p=p)})
-        for p in ([0.2, 0.8], [0.7, 0.3])
+        pd.DataFrame(
+            {"x": rng.random(900), HOSTILE: np.where(rng.random(900) < p, HOSTILE, "<!--")},
+            index=[HOSTILE, "ok", "ok"] * 300,
+        )
+        for p in (0.2, [0.9, 0.2, 0.2] * 300)
     )
     found, text = diagnosed(reference, current, diagnosis_rows=500)
-    assert (found.shifts[0].feature, found.current_rows) == (HOSTILE, 500)
+    first = found.shifts[0]
+    assert (first.feature, first.label, found.current_rows) == (HOSTILE, HOSTILE, 500)
     page = show(text)
     row = page.tab.locator("tr", has_text="onerror=alert(1)")
     assert row.inner_text().split()[-1] == f"{found.shifts[0].effect:g}"
