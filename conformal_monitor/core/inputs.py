@@ -19,7 +19,9 @@ T = TypeVar("T")
 UNLABELLED = -1
 MOST_CLASSES = 1_000
 
-_DOUBLE_TOLERANCE = 2.0**-49
+_PRINTING_ERROR = 2.0**-49
+# A model's own arithmetic moves this far with the batch size and the parsing of its inputs.
+_DOUBLE_TOLERANCE = 2.0**-40
 _SINGLE_TOLERANCE = 2.0**-22
 
 
@@ -124,7 +126,7 @@ def nonconformity(probabilities: Floats) -> Floats:
 
 
 def tie_tolerance(proba: Any) -> float:
-    """How far a probability can move by being stored, printed or complemented.
+    """How far a probability can move by being stored, printed, complemented or computed again.
 
     Scores this close above a threshold count as equal to it. That only ever enlarges a set, and
     keeps a block of tied rows on one side whether it arrives as p, 1 - (1 - p) or float32 text.
@@ -136,8 +138,8 @@ def tie_tolerance(proba: Any) -> float:
     sample = (values[:, -1] if values.ndim == 2 else values)[:2_000]
     single = sample.astype(np.float32)
     printed = single.astype(str).astype(np.float64)
-    was_single = np.minimum(np.abs(sample - single), np.abs(sample - printed)) < _DOUBLE_TOLERANCE
-    short = np.abs(sample - sample.round(6)) < _DOUBLE_TOLERANCE
+    was_single = np.minimum(np.abs(sample - single), np.abs(sample - printed)) < _PRINTING_ERROR
+    short = np.abs(sample - sample.round(6)) < _PRINTING_ERROR
     return _SINGLE_TOLERANCE if was_single.all() and not short.all() else _DOUBLE_TOLERANCE
 
 

@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -22,8 +22,6 @@ from conformal_monitor.tracking.flavor.scoring import Scoring
 from conformal_monitor.tracking.packaging.inputs import input_columns, input_names
 from conformal_monitor.tracking.packaging.staging import StagedBase, is_encoded, spelled_as
 
-# A model's arithmetic differs in its last digits with batch size and the parsing of its inputs.
-_RESCORING_TOLERANCE = 2.0**-40
 # Another order of the columns must be right this much more often before the given one is refused.
 _CLEARLY_BETTER = 0.2
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")
@@ -142,7 +140,6 @@ class Reader:
                 "they are logits, add --logits; if it has other outputs, use --score-output."
             )
         sample = Sample.of(values, rows.labels, classes)
-        sample = replace(sample, tolerance=max(sample.tolerance, _RESCORING_TOLERANCE))
         if is_first and spelled_as(base.classes or (), classes) is None:
             self._check_assumed_order(sample)
         used = {str(column.name) for column in self.scoring.columns or ()}
