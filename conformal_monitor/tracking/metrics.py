@@ -9,11 +9,13 @@ from functools import lru_cache
 
 from mlflow import MlflowClient
 from mlflow.entities import Metric, RunTag
+from mlflow.exceptions import MlflowException
 
+from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.history import WindowRecord
 from conformal_monitor.core.kpi import KPI
 from conformal_monitor.core.verdict import Verdict
-from conformal_monitor.tracking.store import experiment_id, finished_run
+from conformal_monitor.tracking.store import NOT_IN_FILES, experiment_id, finished_run
 
 _STATUS_CODES = {"no_data": -1, "ok": 0, "drift": 1, "breach": 2}
 _MOST_CLASSES_FOR_ALL_KPIS = 10
@@ -55,7 +57,12 @@ def log_windows(
             latest[run] = part.verdict
     for run, verdict in latest.items():
         tags = [RunTag("status", str(verdict.status)), RunTag("explanation", verdict.explanation)]
-        client.log_batch(run, metrics[run], tags=tags, synchronous=True)
+        try:
+            client.log_batch(run, metrics[run], tags=tags, synchronous=True)
+        except MlflowException as error:
+            if "Not a directory" in str(error):  # all that shows of a server's file store
+                raise InputError(NOT_IN_FILES) from error
+            raise
 
 
 def metric_name(kpi: KPI) -> str:

@@ -3,7 +3,6 @@
 import os
 import sqlite3
 import tempfile
-import warnings
 from contextlib import closing, suppress
 from pathlib import Path
 from urllib.parse import unquote, urlsplit
@@ -13,24 +12,31 @@ from mlflow import MlflowClient
 from mlflow.entities import Experiment
 from mlflow.exceptions import MlflowException
 
-from conformal_monitor.core.errors import ConformalMonitorError, ConformalMonitorWarning
+from conformal_monitor.core.errors import ConformalMonitorError, InputError
 
 _SQLITE = "sqlite:///"
-_FILE_STORE = (
-    "MLflow's file store cannot keep the ledger safe if a job is killed or two run at once. "
-    "Set MLFLOW_TRACKING_URI to a server, or to a database such as sqlite:///mlflow.db."
+NOT_IN_FILES = (
+    "MLflow's file store cannot hold a ledger: it has no safe writes, and no room for a metric "
+    "beside its envelope. Set MLFLOW_TRACKING_URI to a database, such as sqlite:///mlflow.db, "
+    "or to a server that uses one."
 )
 
 
 def connect() -> MlflowClient:
     """A client for the store that MLflow is configured with."""
+    if mlflow.get_tracking_uri().startswith(("file:", ".", "/")):  # the default before MLflow 3.7
+        raise InputError(NOT_IN_FILES)
     for uri in {mlflow.get_tracking_uri(), mlflow.get_registry_uri()}:
         if uri.startswith(_SQLITE) and ":memory:" not in uri:
-            _create_sqlite(Path(unquote(uri.removeprefix(_SQLITE).partition("?")[0])))
-    client = MlflowClient()
-    if client.tracking_uri.startswith(("file:", ".", "/")):  # the default of early MLflow 3
-        warnings.warn(_FILE_STORE, ConformalMonitorWarning, stacklevel=1)
-    return client
+            path = Path(unquote(uri.removeprefix(_SQLITE).partition("?")[0]))
+            try:
+                _create_sqlite(path)
+            except OSError as error:
+                raise InputError(
+                    f"Cannot make the MLflow store {path} ({error.strerror}). Work in a folder "
+                    "that you can write to, or set MLFLOW_TRACKING_URI."
+                ) from error
+    return MlflowClient()
 
 
 def experiment_id(client: MlflowClient, name: str) -> str:

@@ -207,3 +207,16 @@ def test_an_unknown_model_is_named(store, cli):
     refused = cli("audit", "nobody", "--data", "log.csv", *FLAGS)
     assert refused.code == 2
     assert "no model 'nobody'" in refused.err
+
+
+@pytest.mark.parametrize(
+    ("uri", "message"),
+    [("file:./mlruns", "file store"), ("sqlite:///a-file/mlflow.db", "Cannot make")],
+)
+def test_a_store_that_cannot_hold_a_ledger_is_refused(uri, message, cli, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
+    (tmp_path / "a-file").touch()
+    refused = cli("status")
+    assert refused.code == 2
+    assert message in refused.err
