@@ -6,6 +6,7 @@ import pytest
 from mlflow import MlflowClient
 
 import conformal_monitor as cm
+from conformal_monitor.tracking.ledger import read_summary
 from conformal_monitor.tracking.registry import read_version
 from tests.browser import PHONE, chromium, open_page
 from tests.support import draw, draw_classes
@@ -67,6 +68,23 @@ def test_register_takes_the_setting_that_plan_called_best_and_certifies_it(cli, 
     audit = read_version(MlflowClient(), "m", 1).audit
     assert {str(c.label): c.alpha for c in audit.rule.by_class} == planned["best"]["alpha"]
     assert audit.table.n + sum(c.n for c in audit.rule.by_class) == pytest.approx(2000, abs=2)
+
+
+def test_audits_log_the_cost_and_say_when_another_action_is_cheaper(cli, store, rows):
+    log = ("m", "--data", "rows.csv", "--label", "y", "--probability", "p")
+    assert cli("register", *log).code == 0
+    proba, y = draw(np.random.default_rng(1), 3000)
+    pd.DataFrame({"p": proba, "y": y}).to_csv("rows.csv", index=False)
+    costs = [option.replace("deferral=0.3", "deferral=0.01") for option in COSTS]
+    done = cli("audit", *log, "--rows", 3000, *costs)
+    assert done.code == 0, done.err
+    ledger = read_summary("m")
+    sets = read_version(MlflowClient(), "m", 1).audit.rule.predict(proba)
+    wrong = np.where(y == 1, 5, 1) * (sets.prediction != y)
+    paid = np.where(sets.outcome == "singleton", wrong, 0.01).mean()
+    metrics = MlflowClient().get_run(ledger.run_id).data.metrics
+    assert (metrics["cost"], metrics["cost/best"]) == pytest.approx((paid, 0.01))
+    assert "costs" in [event.kind for event in ledger.history.events]
 
 
 def test_budgets_out_of_reach_and_too_few_rows_still_give_a_plan(cli, rows):
