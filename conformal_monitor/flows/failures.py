@@ -49,9 +49,8 @@ class Outage(BaseModel):
         untold = [channel for channel in channels(settings) if channel not in self.told]
         self.told += [channel for channel in untold if _sent(alert, channel, settings)]
 
-    def end(self, name: str, settings: OperationsSettings) -> bool:
+    def end(self, name: str, settings: OperationsSettings, message: str) -> bool:
         """Whether everyone who heard of the start has now heard of the end."""
-        message = "Monitoring works again."
         alert = Alert(f"{self.id}-over", name, None, "recovered", None, message)
         told = [channel for channel in self.told if channel in channels(settings)]
         self.told = [channel for channel in told if not _sent(alert, channel, settings)]
@@ -61,8 +60,10 @@ class Outage(BaseModel):
 def describe(error: BaseException) -> str:
     while isinstance(error, BaseExceptionGroup):
         error = error.exceptions[0]
-    own = isinstance(error, ConformalMonitorError)
-    return redacted(str(error) if own else f"{type(error).__name__}: {error}")
+    if isinstance(error, ConformalMonitorError):
+        return redacted(str(error))
+    from_mlflow = type(error).__module__.startswith("mlflow.")
+    return redacted(f"{'MLflow failed' if from_mlflow else type(error).__name__}: {error}")
 
 
 def report_failure(name: str, config: str, reason: str, link: str | None) -> None:
@@ -77,7 +78,7 @@ def report_success(name: str, config: str) -> None:
         _log.warning("The heartbeat of %s was not delivered: %s.", name, reason)
     if (outage := _stored_outage(name)) is None:
         return
-    if outage.end(name, settings):
+    if outage.end(name, settings, "Monitoring works again."):
         Variable.unset(_variable(name))
     else:
         _store(name, outage)

@@ -9,6 +9,7 @@ import sys
 import threading
 import time
 from contextlib import suppress
+from typing import BinaryIO
 
 from conformal_monitor.core.errors import ConformalMonitorError, InputError
 
@@ -33,20 +34,22 @@ class LocalServer:
             "PREFECT_API_URL": f"{self.url}/api",
             "PREFECT_SERVER_ANALYTICS_ENABLED": "false",
         }
-        self._process = subprocess.Popen(
-            [sys.executable, "-m", __name__, "server", "start", *options],
-            stdin=subprocess.PIPE,
-            stdout=subprocess.DEVNULL,
-            env=os.environ | variables,
-            # Ctrl-C must not reach it before the flow runs have said that they stopped.
-            start_new_session=True,
-        )
+        with self._open_log() as log:
+            self._process = subprocess.Popen(
+                [sys.executable, "-m", __name__, "server", "start", *options],
+                stdin=subprocess.PIPE,
+                stdout=log,
+                stderr=subprocess.STDOUT,
+                env=os.environ | variables,
+                # Ctrl-C must not reach it before the flow runs have said that they stopped.
+                start_new_session=True,
+            )
         deadline = time.monotonic() + _START_SECONDS
         while not self._listens():
             if self._process.poll() is not None or time.monotonic() > deadline:
                 raise ConformalMonitorError(
-                    "The local Prefect server did not start. Run `prefect server start` to see "
-                    "why, or set PREFECT_API_URL to a server that runs."
+                    f"The local Prefect server did not start: {log.name} says why. Mend that, or "
+                    "set PREFECT_API_URL to a server that runs."
                 )
             time.sleep(0.5)
 
@@ -59,6 +62,22 @@ class LocalServer:
         except subprocess.TimeoutExpired:
             process.kill()
             process.wait()
+
+    def _open_log(self) -> BinaryIO:
+        """A new log, with the one before kept beside it to explain a restart."""
+        from prefect.settings import get_current_settings
+
+        path = get_current_settings().home / "conformal-monitor-server.log"
+        try:
+            path.parent.mkdir(parents=True, exist_ok=True)
+            with suppress(FileNotFoundError):
+                path.replace(path.with_suffix(".previous.log"))
+            return path.open("wb")
+        except OSError as error:
+            raise InputError(
+                f"The local Prefect server cannot write in {path.parent} ({error.strerror}). "
+                "Set PREFECT_HOME to a folder that it may use."
+            ) from error
 
     def _listens(self) -> bool:
         with socket.socket() as probe:

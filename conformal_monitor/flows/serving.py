@@ -130,5 +130,5 @@ class Service:
             self._say("Prefect is back.")
         self._down, self._pause = False, _FIRST_PAUSE_SECONDS
         for name, outage in list(self._outages.items()):
-            if outage.end(name, self._models[name]):
+            if outage.end(name, self._models[name], "Prefect is back, so audits go on."):
                 del self._outages[name]

@@ -35,7 +35,7 @@ _OPTIONS: dict[str, Any] = {
     "cache_policy": NO_CACHE,
     "persist_result": False,
     "retries": 1,
-    "retry_delay_seconds": 15,
+    "retry_delay_seconds": 10,
     "retry_condition_fn": _may_pass,
 }
 

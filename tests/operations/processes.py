@@ -79,7 +79,11 @@ class PrefectApi:
     url: str
 
     def call(self, method, path, **body):
-        reply = httpx.request(method, f"{self.url}/{path}", json=body or None, timeout=120)
+        for _ in range(10):
+            reply = httpx.request(method, f"{self.url}/{path}", json=body or None, timeout=120)
+            if reply.status_code != 503:  # the database was busy
+                break
+            time.sleep(1)
         reply.raise_for_status()
         return reply.json() if reply.content else None
 
@@ -87,7 +91,12 @@ class PrefectApi:
         return self.call("GET", f"deployments/name/conformal-monitor-{flow}/{name}")
 
     def find(self, kind, **filters):
-        return self.call("POST", f"{kind}/filter", limit=200, **filters)
+        found = []
+        while page := self.call("POST", f"{kind}/filter", offset=len(found), limit=200, **filters):
+            found += page
+            if len(page) < 200:
+                break
+        return found
 
     def runs(self, deployment, *states):
         wanted = {
@@ -106,6 +115,9 @@ class PrefectApi:
 
     def everything(self):
         """All that Prefect stores about runs, as text to search."""
+        from prefect.logging.handlers import APILogWorker
+
+        APILogWorker.drain_all()
         kinds = "deployments", "flow_runs", "task_runs", "artifacts", "logs", "variables"
         ours = {"event": {"prefix": ["conformal-monitor."]}}
         return str([*map(self.find, kinds), self.call("POST", "events/filter", filter=ours)])

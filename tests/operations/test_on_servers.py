@@ -15,11 +15,11 @@ import pandas as pd
 import pytest
 
 from tests.operations.compose import Compose
-from tests.operations.models import add_model, append, set_options
+from tests.operations.models import CONFIG, add_model, append, set_options
 from tests.operations.processes import PrefectApi, running
 from tests.operations.receiver import TOKEN, receiving
 from tests.servers import postgres
-from tests.support import ROOT
+from tests.support import ROOT, free_port
 
 
 @pytest.fixture(scope="module")
@@ -130,7 +130,7 @@ def test_a_scheduled_audit_alerts_and_triggers_the_recalibration(stack, store, c
     assert {(w.version, w.verdict.status) for w in windows[-4:]} == {(2, "ok")}
     assert kinds(receiver) == ["breach", "promoted"]
     assert receiver.accepted[0]["link"].startswith("http://127.0.0.1:5000/#/experiments/")
-    assert len(api.events("conformal-monitor.breach")) == 1
+    assert len(stack.server.wait_for("events", lambda: api.events("conformal-monitor.breach"))) == 1
     assert f"]({receiver.accepted[0]['link']})" in api.summaries("audit-example")[1]
     assert TOKEN not in api.everything() + output
 
@@ -192,7 +192,6 @@ def test_failed_runs_raise_one_alert_and_recovery_another(flows, api, receiver):
 def test_secrets_in_the_config_reach_no_store_log_alert_or_report(
     stack, flows, api, cli, receiver, capsys, caplog
 ):
-    from prefect.logging.handlers import APILogWorker
     from sqlalchemy import create_engine
 
     add_model("secretive", "log.csv", quiet=2, drifted=4)
@@ -214,13 +213,29 @@ def test_secrets_in_the_config_reach_no_store_log_alert_or_report(
     assert cli("report", "secretive", "--output", "report.html").code == 0
     assert {alert.get("kind") for alert in receiver.accepted} >= {"breach", "promoted"}
 
-    APILogWorker.drain_all()
     stored = api.everything()
     assert "did not reach json" in stored
     assert TOKEN not in stored + printed + str([post.body for post in receiver.posts])
     written = [path for path in Path().rglob("*") if path.is_file() and path != config]
     assert Path("mlflow.db") in written
     assert [path for path in written if TOKEN.encode() in path.read_bytes()] == []
+
+
+def test_a_run_that_cannot_reach_mlflow_tries_twice_and_alerts(
+    stack, flows, api, receiver, monkeypatch
+):
+    import mlflow
+
+    Path("monitor.toml").write_text(CONFIG)
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
+    mlflow.set_tracking_uri(f"http://user:{TOKEN}@127.0.0.1:{free_port()}")
+    assert flows.audit("cut-off", return_state=True).is_failed()
+    (alert,) = receiver.accepted
+    assert (alert["kind"], "MLflow" in alert["message"]) == ("failed", True)
+    wanted = {"name": {"any_": ["audit cut-off"]}, "state": {"type": {"any_": ["FAILED"]}}}
+    (task,) = stack.server.wait_for("the task run", lambda: api.find("task_runs", task_runs=wanted))
+    assert task["run_count"] == 2
+    assert TOKEN not in api.everything() + str(alert)
 
 
 def test_a_config_that_broke_while_serving_is_still_reported(flows, receiver):

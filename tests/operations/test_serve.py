@@ -1,10 +1,13 @@
 import os
+import re
+import signal
+from contextlib import suppress
 from pathlib import Path
 
 import psutil
 import pytest
 
-from tests.operations.models import add_model, append
+from tests.operations.models import add_model
 from tests.operations.processes import PrefectApi, answers, running
 from tests.operations.receiver import TOKEN
 from tests.support import free_port
@@ -22,7 +25,15 @@ def windows(name):
     return [window.number for window in read_history(name).windows]
 
 
-def test_serve_alone_starts_a_server_outlasts_its_death_and_stops_it(churn, receiver, tmp_path):
+def child(serve, argument):
+    for process in psutil.Process(serve.process.pid).children():
+        with suppress(psutil.NoSuchProcess):
+            if argument in process.cmdline():
+                return process
+    return None
+
+
+def test_serve_alone_starts_a_server_outlasts_kills_and_stops_it(churn, receiver, tmp_path):
     port, health_port = free_port(), free_port()
     api = PrefectApi(f"http://127.0.0.1:{port}/api")
     environment = os.environ | {
@@ -39,20 +50,21 @@ def test_serve_alone_starts_a_server_outlasts_its_death_and_stops_it(churn, rece
     with running(command, tmp_path, environment, tmp_path / "serve.log") as serve:
         serve.wait_for("the start", lambda: "Ctrl-C" in serve.output)
         audit = api.deployment("audit", "churn")
-        serve.wait_for("the first audit", lambda: api.runs(audit, "COMPLETED", "FAILED"))
-        assert windows("churn") == [1, 2]
+        serve.wait_for("the first run", lambda: child(serve, "prefect.engine")).kill()
+        serve.wait_for("word of the crash", lambda: receiver.accepted)
 
-        children = psutil.Process(serve.process.pid).children()
-        (server,) = (child for child in children if "server" in child.cmdline())
-        server.kill()
-        append("log.csv", quiet=1)
+        child(serve, "server").kill()
         serve.wait_for("Prefect's return", lambda: "Prefect is back" in serve.output)
-        serve.wait_for("the next audit", lambda: len(api.runs(audit, "COMPLETED", "FAILED")) == 2)
+        serve.wait_for("the next audit", lambda: api.runs(audit, "COMPLETED", "FAILED"))
         serve.wait_for("health", lambda: answers(f"http://127.0.0.1:{health_port}/health"))
-        serve.process.terminate()
+        serve.process.send_signal(signal.SIGINT)
         serve.finish()
-    assert windows("churn") == [1, 2, 3]
-    assert [alert["kind"] for alert in receiver.accepted] == ["failed", "recovered"]
+    assert windows("churn") == [1, 2]
+    crashed, lost, back, works = receiver.accepted
+    assert [crashed["kind"], lost["kind"]] == ["failed", "failed"]
+    assert "SIGKILL" in crashed["message"]
+    assert "cannot be reached" in lost["message"]
+    assert [back["id"], works["id"]] == [f"{lost['id']}-over", f"{crashed['id']}-over"]
     assert not answers(f"{api.url}/health")
 
 
@@ -111,3 +123,11 @@ def test_a_port_in_use_is_named(churn, cli, receiver):
     refused = cli("serve", "--port", receiver.port)
     assert refused.code == 2
     assert f"Port {receiver.port} is not free" in refused.err
+
+
+def test_a_local_server_that_cannot_start_says_where_to_look(churn, cli, monkeypatch):
+    monkeypatch.setenv("PREFECT_SERVER_API_KEEPALIVE_TIMEOUT", "soon")
+    failed = cli("serve", "--port", free_port())
+    assert failed.code == 1
+    (log,) = re.findall(r"did not start: (.*) says why", failed.err)
+    assert "keepalive_timeout" in Path(log).read_text().lower()
