@@ -128,7 +128,8 @@ def _name_regimes(chart: Chart, points: Floats) -> None:
     for name, side in (("rejection", -1), ("hedging", 1)):
         if (side * beyond).max() > 0:
             middle = spots[np.minimum(free, side * beyond).argmax()]
-            chart.caption(*(low + (middle - (0.09, 0.03)) * (high - low)), name)
+            x, y = low + (middle - (0.09, 0.03)) * (high - low)
+            chart.caption(x, y, name)
 
 
 def _pricing_charts(plan: Json, marks: list[_Mark]) -> list[Chart]:
