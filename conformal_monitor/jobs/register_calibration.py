@@ -18,7 +18,7 @@ from conformal_monitor.planning.leave_one_out import leave_one_out_sample
 from conformal_monitor.settings.combined import Settings
 
 if TYPE_CHECKING:
-    from conformal_monitor.planning.choice import Certificate
+    from conformal_monitor.planning.limits import Certificate
 
 
 @dataclass
