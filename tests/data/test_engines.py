@@ -70,7 +70,7 @@ def edgy_log():
         if day == 6:
             p[: len(on_cuts)] = on_cuts
         offsets = np.r_[-1, 0, 1, rng.integers(0, 22 * 3600, 697) * 10**6]
-        times = start + pd.to_timedelta(offsets.clip(0 if day == 0 else None), unit="us")
+        times = start + pd.to_timedelta(offsets.clip(0) if day == 0 else offsets, unit="us")
         days.append(pd.DataFrame({"time": times.as_unit("us"), "p": p, "y": y}))
     log = pd.concat(days, ignore_index=True)
     return log.assign(id=rng.permutation(len(log)), **{REGION: rng.choice(REGIONS, len(log))})
