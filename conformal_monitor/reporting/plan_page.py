@@ -18,6 +18,7 @@ _MOST_DOTS = 2_500
 _MOST_ROWS = 200
 _MOST_UNFOLDED = 10
 _MOST_POLYGONS = 5
+_CAPTION_SIZE = (0.18, 0.05)  # of a drawing's width and height
 _PIECES_OF_AN_EDGE = 24
 
 
@@ -79,8 +80,19 @@ def _mark(chart: Chart, plan: Json, marks: list[_Mark], points: list[Point], sty
     chart.dots([(x, y) for _, x, y in known], style)
     for mark, x, y in known:
         chart.tip(x, _tip(plan, mark), y)
-        if style == "outside" and y is not None:
-            chart.caption(x, y, mark.name)
+    if style == "outside":
+        _name_marks(chart, sorted((x, y, mark.name) for mark, x, y in known if y is not None))
+
+
+def _name_marks(chart: Chart, marks: list[tuple[float, float, str]]) -> None:
+    """Two names that would overlap become one caption, in their order from the left."""
+    if len(marks) == 2:
+        (x0, y0, left), (x1, y1, right) = marks
+        across, up = chart.x.share(x1) - chart.x.share(x0), chart.y.share(y1) - chart.y.share(y0)
+        if across < _CAPTION_SIZE[0] and abs(up) < _CAPTION_SIZE[1]:
+            marks = [(x0, max(y0, y1), f"{left}, {right}")]
+    for x, y, name in marks:
+        chart.caption(x, y, name)
 
 
 def _front_charts(
@@ -128,7 +140,7 @@ def _name_regimes(chart: Chart, points: Floats) -> None:
     for name, side in (("rejection", -1), ("hedging", 1)):
         if (side * beyond).max() > 0:
             middle = spots[np.minimum(free, side * beyond).argmax()]
-            x, y = low + (middle - (0.09, 0.03)) * (high - low)
+            x, y = low + (middle - np.divide(_CAPTION_SIZE, 2)) * (high - low)
             chart.caption(x, y, name)
 
 

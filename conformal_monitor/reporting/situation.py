@@ -19,9 +19,10 @@ _ENDINGS = ("promoted", "rollback", "rebaseline", "adopted")
 
 @dataclass(frozen=True)
 class Incident:
-    """``alerted`` is the first window with the status of ``latest``."""
+    """``opened`` is its first window, and ``alerted`` the first with the status of ``latest``."""
 
     onset: int
+    opened: int
     alerted: WindowRecord
     latest: WindowRecord
 
@@ -31,13 +32,9 @@ class Incident:
         if not troubled:
             return None
         latest = troubled[-1]
-        alerted = next(
-            record
-            for record in troubled
-            if record.parts[0].baseline == latest.parts[0].baseline
-            and record.verdict.status == latest.verdict.status
-        )
-        return cls(latest.verdict.onset or alerted.number, alerted, latest)
+        own = [r for r in troubled if r.parts[0].baseline == latest.parts[0].baseline]
+        alerted = next(r for r in own if r.verdict.status == latest.verdict.status)
+        return cls(latest.verdict.onset or alerted.number, own[0].number, alerted, latest)
 
 
 @dataclass(frozen=True)
@@ -122,8 +119,10 @@ def _since(history: History, incident: Incident) -> str:
 
 
 def _features(history: History, incident: Incident) -> str:
+    """A breach may begin after the drift that opened its incident, and had it diagnosed."""
+    start = min(incident.onset, incident.opened)
     for event in reversed(history.events):
-        about_it = event.version == incident.latest.version and event.window >= incident.onset
+        about_it = event.version == incident.latest.version and event.window >= start
         if event.kind == "diagnosis" and about_it:
             return Diagnosis.from_dict(event.details).finding
     return ""
@@ -200,8 +199,8 @@ def _price(history: History) -> str:
     if now - was < _NOTABLE_RISE_IN_DEFERRAL:
         return ""
     return (
-        f" It defers {wording.percent(now)} of cases, where version {version} deferred "
-        f"{wording.percent(was)}: retraining may win that back."
+        f" Since version {version}, recalibration has raised the deferral to expect from "
+        f"{wording.percent(was)} to {wording.percent(now)}: retraining may win that back."
     )
 
 

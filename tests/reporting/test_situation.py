@@ -1,5 +1,6 @@
 from dataclasses import replace
 
+from conformal_monitor.reporting.shifts import Diagnosis, Shift
 from conformal_monitor.reporting.situation import assess
 from tests.reporting.stories import HARMFUL, HARMLESS, Story
 
@@ -30,6 +31,14 @@ def test_harmless_drift_is_not_urgent():
     situation = assess(Story().run(10).run(5, **HARMLESS).history)
     assert situation.status == "drift"
     assert "rebaseline cards" in situation.next_step
+
+
+def test_a_breach_keeps_the_diagnosis_of_the_drift_that_came_before_it():
+    found = Diagnosis((Shift("age", 0.5, 0.1, "median from 1 to 2"),), {}, 900, 900)
+    story = Story().run(5).run(5, **HARMLESS).tell("diagnosis", "", **found.to_dict())
+    situation = assess(story.run(3, **HARMLESS).run(5, **HARMFUL).history)
+    assert (situation.status, situation.incident.onset > 10) == ("breach", True)
+    assert dict(situation.facts)["Features"] == found.finding
 
 
 def test_a_broken_budget_is_not_sent_to_recalibration():
@@ -78,7 +87,7 @@ def test_the_price_of_recalibration_is_named_without_calling_for_a_look():
     story = in_breach().recalibrate(**HARMFUL).recalibrate(**HARMFUL).run(3, **HARMFUL)
     situation = assess(story.history)
     first = story.baselines[1].audit.rate("deferral")
-    assert f"where version 1 deferred {first:.1%}" in situation.next_step
+    assert f"deferral to expect from {first:.1%}" in situation.next_step
     assert not situation.needs_a_look
     story.crown(story.audit(**HARMFUL))
     assert assess(story.run(1, **HARMFUL).history).next_step == "Nothing to do."
