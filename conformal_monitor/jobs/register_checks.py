@@ -54,12 +54,12 @@ def repeated_rows(calibration: Labelled, audit: Labelled) -> Bools:
     repeated = _among(fresh, known)
     # With few distinct values, separate cases look alike. Calibration's own repeats say how often.
     by_chance = pd.Series(known).duplicated(keep=False).mean()
-    return repeated & (repeated.mean() > 2 * by_chance + 0.02)
+    return repeated if repeated.mean() > 2 * by_chance + 0.02 else np.zeros_like(repeated)
 
 
 def _fingerprints(labelled: Labelled) -> NDArray[np.uint64]:
     content = pd.DataFrame(labelled.sample.values.round(12)).assign(label=labelled.sample.codes)
-    return pd.util.hash_pandas_object(content, index=False).to_numpy()
+    return np.asarray(pd.util.hash_pandas_object(content, index=False), dtype=np.uint64)
 
 
 def _among(values: NDArray[np.generic], known: NDArray[np.generic]) -> Bools:

@@ -51,8 +51,9 @@ class FrameArtifact(EvaluationArtifact):
     """A frame as CSV. MLflow's interface for artifacts gives the methods their names."""
 
     def _load_content_from_file(self, local_artifact_path: str) -> pd.DataFrame:
-        self._content = pd.read_csv(local_artifact_path, index_col=0, converters={0: str})
-        return self._content
+        frame = pd.read_csv(local_artifact_path, index_col=0, converters={0: str})
+        self._content = frame
+        return frame
 
     def _save(self, output_artifact_path: str) -> None:
         Path(output_artifact_path).write_text(self.content.to_csv(), encoding="utf-8")
@@ -78,5 +79,5 @@ def _logged(client: MlflowClient, run_id: str, audit: "Audit", level: float) -> 
     frames = {"conformal_table": audit.table.to_frame(), "conformal_kpis": audit.to_frame(level)}
     for title, frame in frames.items():
         client.log_text(run_id, frame.to_csv(), f"{title}.csv")
-        artifacts[title] = FrameArtifact(f"{root}/{title}.csv", frame)
-    return EvaluationResult(metrics, artifacts, run_id)
+        artifacts[title] = FrameArtifact(f"{root}/{title}.csv", frame)  # type: ignore[no-untyped-call]
+    return EvaluationResult(metrics, artifacts, run_id)  # type: ignore[no-untyped-call]

@@ -1,5 +1,8 @@
 """What a model takes: pipelines, categories, gaps, arrays and bare probabilities."""
 
+import io
+import json
+
 import catboost
 import lightgbm
 import mlflow
@@ -8,13 +11,13 @@ import pandas as pd
 import pytest
 import xgboost
 from mlflow.exceptions import MlflowException
-from mlflow.models import infer_signature
+from mlflow.models import infer_signature, validate_serving_input
 from sklearn.compose import make_column_transformer
 from sklearn.ensemble import HistGradientBoostingClassifier
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.linear_model import LogisticRegression
 from sklearn.pipeline import make_pipeline
-from sklearn.preprocessing import OneHotEncoder
+from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import conformal_monitor as cm
 from tests.flavor.support import FEATURES, audit_for, logistic, make_rows, reloaded, sets
@@ -122,6 +125,11 @@ def test_a_gap_in_whole_numbers_is_scored_if_the_classifier_takes_gaps(example_t
         request = pd.DataFrame({"age": ages, "b": 0.5})
         for typed in (request, request.astype({"age": "Int64"})):
             assert loaded.predict(typed).proba_1.tolist() == [*model.predict_proba(request)[:, 1]]
+    records = [{"age": 30, "b": 0.5}, {"age": None, "b": 0.5}]
+    for form in ("dataframe_records", "instances", "inputs"):
+        for count in (1, 2):
+            served = validate_serving_input(str(tmp_path), json.dumps({form: records[-count:]}))
+            assert served.proba_1.tolist() == [*model.predict_proba(request)[-count:, 1]]
     with pytest.raises(cm.InputError, match="needs the column 'age'"):
         loaded.predict(pd.DataFrame({"b": [0.5]}))
     with pytest.raises(cm.InputError, match="Column 'age' cannot be read"):
@@ -214,3 +222,15 @@ def test_large_batches_give_the_same_sets_and_cannot_be_changed_by_accident():
         large.prediction_set[0].append(2)
     small.prediction_set[0].append(2)
     assert sum(2 in labels for labels in small.prediction_set) == 1
+
+
+def test_rows_on_a_threshold_keep_their_sets_when_csv_moves_their_last_digits():
+    rows = make_rows()
+    rows[FEATURES] = 5 + rows[FEATURES] / 100
+    model = fit(make_pipeline(StandardScaler(), LogisticRegression()), rows)
+    features, proba = rows[FEATURES], model.predict_proba(rows[FEATURES])
+    parsed = pd.read_csv(io.StringIO(features.to_csv(index=False)))
+    assert abs(model.predict_proba(parsed) - proba).max() > 1e-14
+    for alpha in np.linspace(0.1, 0.5, 20):
+        rule = cm.calibrate(proba, rows.y, alpha=alpha)
+        assert sets(rule.predict(model.predict_proba(parsed))) == sets(rule.predict(proba))

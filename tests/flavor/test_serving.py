@@ -16,9 +16,18 @@ import numpy as np
 import pandas as pd
 import pytest
 import xgboost
+from sklearn.ensemble import HistGradientBoostingClassifier
 
 import conformal_monitor as cm
-from tests.flavor.support import FEATURES, make_rows, run, sets, strict_json, tool_environment
+from tests.flavor.support import (
+    FEATURES,
+    audit_for,
+    make_rows,
+    run,
+    sets,
+    strict_json,
+    tool_environment,
+)
 from tests.support import free_port, need
 
 CLASSES = (-1, 0, 1)
@@ -169,8 +178,14 @@ def test_the_predict_command_gives_the_same_sets(saved, tmp_path):
 
 def test_a_spark_udf_gives_the_same_sets(saved, tmp_path, monkeypatch):
     need(shutil.which("java"), "Java, for Spark")
-    from pyspark.sql import SparkSession
+    from pyspark.sql import SparkSession, functions
 
+    # A second model has text labels and no declared inputs, and gets a gap in whole numbers.
+    rows = make_rows(labels=("no", "yes")).astype({"c": int})
+    gappy = HistGradientBoostingClassifier(max_iter=5).fit(rows[FEATURES], rows.y)
+    audit = audit_for(gappy, rows)
+    with pytest.warns(cm.ConformalMonitorWarning, match="declares no inputs"):
+        cm.save_model(gappy, tmp_path / "gappy", audit=audit, input_example=rows)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYSPARK_PYTHON", sys.executable)
     monkeypatch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
@@ -180,5 +195,9 @@ def test_a_spark_udf_gives_the_same_sets(saved, tmp_path, monkeypatch):
         frame = spark.createDataFrame(
             saved.rows.to_numpy(object).tolist(), "a float, b float, c int"
         )
-        answers = frame.coalesce(1).select(predict(*FEATURES).alias("p")).select("p.*").collect()
-    assert_as_expected(pd.DataFrame([row.asDict() for row in answers]), saved)
+        other = mlflow.pyfunc.spark_udf(spark, str(tmp_path / "gappy"), env_manager="local")
+        by_name = functions.struct(functions.expr("nullif(c, 0)").alias("c"), "b", "a")
+        answers = frame.coalesce(1).select(predict(*FEATURES), other(by_name)).collect()
+    assert_as_expected(pd.DataFrame([row[0].asDict() for row in answers]), saved)
+    proba = gappy.predict_proba(saved.rows.assign(c=saved.rows.c.where(saved.rows.c != 0)))
+    assert [row[1].prediction_set for row in answers] == sets(audit.rule.predict(proba))

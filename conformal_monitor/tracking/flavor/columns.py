@@ -29,6 +29,19 @@ class Column:
     padded: bool = False
     required: bool = True
 
+    def fits(self, frame: pd.DataFrame, dtype: Any) -> bool:
+        """Whether the frame's column needs no conversion, which would slow a one-row request."""
+        if self.kind == "text" and isinstance(dtype, pd.StringDtype):
+            return dtype.na_value is not pd.NA
+        if self.kind == "text" and pd.api.types.is_object_dtype(dtype):
+            return not pd.isna(frame[self.name].to_numpy()).any()
+        if isinstance(dtype, pd.CategoricalDtype) and self.kind == "category":
+            same = tuple(dtype.categories) == self.categories and dtype.ordered == self.ordered
+            return same or not self.categories
+        if isinstance(dtype, np.dtype) and self.kind in (*_NUMBERS, "bool"):
+            return bool(dtype == self.kind)
+        return self.kind == "any"
+
     def convert(self, values: "pd.Series[Any]") -> "pd.Series[Any]":
         try:
             if self.kind in _NUMBERS:
@@ -89,7 +102,7 @@ def conform(frame: pd.DataFrame, columns: Sequence[Column]) -> pd.DataFrame:
     converted = {
         column.name: column.convert(frame[column.name])
         for column, dtype in zip(columns, frame.dtypes.tolist(), strict=True)
-        if column.kind != "any" and not (isinstance(dtype, np.dtype) and dtype == _plain(column))
+        if not column.fits(frame, dtype)
     }
     if not converted:
         return frame
@@ -127,11 +140,6 @@ def are_positions(names: Sequence[object]) -> bool:
     return all(str(name) == str(position) for position, name in enumerate(names))
 
 
-def _plain(column: Column) -> str:
-    """The NumPy type that needs no conversion; for other kinds, one that no column has."""
-    return column.kind if column.kind in (*_NUMBERS, "bool") else "void"
-
-
 def _numbers(values: "pd.Series[Any]", kind: str) -> "pd.Series[Any]":
     numbers = pd.to_numeric(values.astype(object) if values.dtype.kind == "O" else values)
     if kind.startswith("float"):
@@ -160,6 +168,8 @@ def _as_text(value: object) -> str:
 def _column(values: Any) -> Any:
     if isinstance(values, np.ndarray) and values.ndim != 1:
         return list(values) if values.ndim else [values.item()]
+    if isinstance(values, list) or (isinstance(values, np.ndarray) and values.dtype == object):
+        return [_scalar(value) for value in values]  # MLflow's server wraps each in an array
     return [values] if values is None or np.isscalar(values) else values
 
 

@@ -102,7 +102,7 @@ def open_prediction_log(options: LogOptions) -> PredictionLog | None:
 def _values(request: pd.DataFrame | None, name: str, rows: int) -> list[Any]:
     if request is None or name not in request.columns:
         return [None] * rows
-    values = request[name].to_numpy(dtype=object, na_value=None).tolist()
+    values = request[name].to_numpy(dtype=object, na_value=np.nan).tolist()
     return [None if isinstance(v, float) and not math.isfinite(v) else v for v in values]
 
 

@@ -83,7 +83,7 @@ def assemble(
     signature = make_signature(audit.rule, serving, base, example, typed_inputs)
     write_json(folder / SERVING, serving.to_dict())
     write_audit(folder, audit)
-    Environment.around(base and base.folder, extra_requirements).write(folder)
+    Environment.around(base.folder if base else None, extra_requirements).write(folder)
     return Draft(folder, audit, signature)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from mlflow.types import ColSpec, DataType, Schema
+from mlflow.types import ColSpec, DataType, Schema, TensorSpec
 
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import listing, plain_label
@@ -46,15 +46,14 @@ def input_columns(base: StagedBase, example: Any) -> tuple[Column, ...] | None:
     if base.inherited is not None:
         return base.inherited.columns
     schema, classifier = declared_inputs(base), base.classifier
-    if schema is not None and schema.is_tensor_spec():
-        is_table = len(schema.inputs) == 1 and len(schema.inputs[0].shape) == 2
-        if not is_table or schema.has_input_names():
-            return None
+    table = _table_tensor(schema)
+    if schema is not None and schema.is_tensor_spec() and table is None:
+        return None
     if example is not None and np.ndim(example) > 2:
         return None
     frame = None if example is None else as_frame(example)
     if schema is not None and schema.has_input_names():
-        columns = [_declared(spec, frame) for spec in schema.inputs]
+        columns = [_declared(spec, frame) for spec in schema.inputs if isinstance(spec, ColSpec)]
     elif frame is not None:
         frame = _model_columns(base, frame)
         columns = [describe(name, frame[name]) for name in frame.columns]
@@ -62,10 +61,9 @@ def input_columns(base: StagedBase, example: Any) -> tuple[Column, ...] | None:
         columns = [Column(name) for name in classifier.names or range(classifier.width or 0)]
     else:
         return None
-    if schema is not None and schema.is_tensor_spec():
-        kind = schema.inputs[0].type.name
-        if kind in ("float32", "float64"):
-            columns = [Column(column.name, kind) for column in columns]
+    if table is not None and table.type in (np.float32, np.float64):
+        kind: Kind = "float32" if table.type == np.float32 else "float64"
+        columns = [Column(column.name, kind) for column in columns]
     if classifier.names and set(classifier.names) <= {column.name for column in columns}:
         by_name = {column.name: column for column in columns}
         columns = [by_name[name] for name in classifier.names]
@@ -95,14 +93,23 @@ def describe(name: Any, values: "pd.Series[Any]") -> Column:
     return Column(name, kinds.get(held, "any"))
 
 
+def _table_tensor(schema: Schema | None) -> TensorSpec | None:
+    """The one unnamed tensor of rows and columns, if that is all that the model takes."""
+    if schema is None or len(schema.inputs) > 1 or schema.has_input_names():
+        return None
+    spec = schema.inputs[0]
+    return spec if isinstance(spec, TensorSpec) and len(spec.shape) == 2 else None
+
+
 def _declared(spec: ColSpec, example: pd.DataFrame | None) -> Column:
     """A signature cannot say that a column is a category, but the example can."""
-    if example is not None and spec.name in example.columns:
-        seen = describe(spec.name, example[spec.name])
+    name: Any = spec.name
+    if example is not None and name in example.columns:
+        seen = describe(name, example[name])
         if seen.kind == "category":
             return replace(seen, required=spec.required)
     kind = _KINDS.get(spec.type, "any") if isinstance(spec.type, DataType) else "any"
-    return Column(spec.name, kind, required=spec.required)
+    return Column(name, kind, required=spec.required)
 
 
 def _as_category(column: Column, by_code: bool) -> Column:
@@ -125,7 +132,8 @@ def _model_columns(base: StagedBase, frame: pd.DataFrame) -> pd.DataFrame:
         spelled = {str(name).replace(" ", "_"): name for name in frame.columns}
         return select(frame, [n if n in frame.columns else spelled.get(n, n) for n in names])
     if width is None and schema is not None:
-        width = schema.inputs[0].shape[1] if schema.is_tensor_spec() else len(schema.inputs)
+        table = _table_tensor(schema)
+        width = len(schema.inputs) if table is None else table.shape[1]
     if width not in (None, -1, frame.shape[1]):
         raise InputError(
             f"The base model takes {width} unnamed columns, but the data has {frame.shape[1]} "

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from mlflow.models import ModelSignature
-from mlflow.types import ColSpec, DataType, ParamSchema, ParamSpec, Schema
+from mlflow.types import ColSpec, DataType, ParamSchema, ParamSpec, Schema, TensorSpec
 from mlflow.types.schema import AnyType, Array
 
 from conformal_monitor.core.errors import ConformalMonitorWarning, InputError
@@ -79,7 +79,7 @@ def _score_columns(rule: Rule) -> list[Any]:
 
 def _base_inputs(base: StagedBase, serving: Serving, example: Any, typed: bool) -> Schema | None:
     if (declared := declared_inputs(base)) is not None:
-        return declared if declared.is_tensor_spec() else Schema([*map(_widened, declared.inputs)])
+        return Schema([*map(_widened, declared.inputs)])
     columns = serving.columns
     if columns is None or example is None:
         if typed:
@@ -98,10 +98,10 @@ def _base_inputs(base: StagedBase, serving: Serving, example: Any, typed: bool) 
     names = [column.name for column in columns]
     on_arrays = base.classifier.names is None and not base.classifier.generic
     unnamed = are_positions(names) or (on_arrays and not serving.log.folder)
-    return Schema([ColSpec(_type(c), None if unnamed else c.name) for c in columns])
+    return Schema([ColSpec(_type(c), None if unnamed else str(c.name)) for c in columns])
 
 
-def _widened(spec: ColSpec) -> ColSpec:
+def _widened(spec: ColSpec | TensorSpec) -> ColSpec | TensorSpec:
     if isinstance(spec.type, DataType) and spec.type in _WIDER:
         return ColSpec(_WIDER[spec.type], spec.name, spec.required)
     return spec
@@ -110,7 +110,7 @@ def _widened(spec: ColSpec) -> ColSpec:
 def _type(column: Column) -> Any:
     if column.kind == "category":
         return _LABEL_TYPES.get(type(next(iter(column.categories), "")), DataType.string)
-    return _TYPES.get(column.kind, AnyType())
+    return _TYPES.get(column.kind, AnyType())  # type: ignore[no-untyped-call]
 
 
 def _untypable(base: StagedBase, columns: Sequence[Column], frame: pd.DataFrame) -> Iterator[Any]:
