@@ -182,7 +182,7 @@ class Cases:
 
 def codes_of(rows: pd.DataFrame, reader: LabelReader) -> Ints:
     if "code" in rows:
-        return rows["code"].astype(float).fillna(UNLABELLED).to_numpy(np.int64)
+        return np.asarray(rows["code"].astype(float).fillna(UNLABELLED), np.int64)
     at, found = pd.factorize(rows["y"])
     return np.array([*reader.codes(found.tolist()), UNLABELLED], dtype=np.int64)[at]
 

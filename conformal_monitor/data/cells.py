@@ -67,9 +67,10 @@ def as_numbers(cells: pa.Array) -> pa.Array:
     """Doubles, null where missing. Reads decimal commas and percentages."""
     if pa.types.is_decimal(cells.type) or pa.types.is_dictionary(cells.type):
         cells = as_text(cells)  # Arrow's own conversion of decimals can be off in the last bit
-    for mend in (lambda same: same, lambda text: pc.replace_substring(as_text(text), ",", ".")):
+    for has_commas in (False, True):
         try:
-            return mend(cells).cast(pa.float64())
+            mended = pc.replace_substring(as_text(cells), ",", ".") if has_commas else cells
+            return mended.cast(pa.float64())
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             continue
     written = as_text(cells).to_pylist()

@@ -24,7 +24,7 @@ from conformal_monitor.data.cutting.cutter import Cutter
 from conformal_monitor.data.cutting.definition import define_windows
 from conformal_monitor.data.inputs import Features, Scorer, values_of
 from conformal_monitor.data.mistakes import about_filter, about_join, about_overlap
-from conformal_monitor.data.rows import Rows, labels_of
+from conformal_monitor.data.rows import Rows, as_objects, labels_of
 from conformal_monitor.data.sampling import fetch_rows
 from conformal_monitor.data.sources.local import LocalSource
 from conformal_monitor.data.sources.opening import Sources
@@ -202,7 +202,7 @@ class Log:
             proba,
             labels_of(cases.codes(rows), self._classes),
             inputs if features else None,
-            rows["uid"].to_numpy(dtype=object, na_value=None) if "uid" in rows else None,
+            as_objects(rows["uid"]) if "uid" in rows else None,
             origin=self._sources.log.origin,
         )
 

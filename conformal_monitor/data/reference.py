@@ -24,7 +24,7 @@ from conformal_monitor.data.inputs import Features, are_valid, invalid_row, valu
 from conformal_monitor.data.labels import MISSING, fold, infer_classes, tidy
 from conformal_monitor.data.limits import MOST_REFERENCE_ROWS
 from conformal_monitor.data.notices import about_ids
-from conformal_monitor.data.rows import Rows, labels_of
+from conformal_monitor.data.rows import Rows, as_objects, labels_of
 from conformal_monitor.data.sampling import fetch_rows
 from conformal_monitor.data.sources.opening import Sources
 from conformal_monitor.data.sources.source import Order, Relation
@@ -73,7 +73,7 @@ def read_reference(
             proba,
             labels_of(codes, found),
             inputs.of(rows) if inputs else None,
-            rows["uid"].to_numpy(dtype=object, na_value=None) if "uid" in rows else None,
+            as_objects(rows["uid"]) if "uid" in rows else None,
             tuple(notices),
             sources.log.origin,
         )

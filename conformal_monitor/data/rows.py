@@ -31,5 +31,10 @@ class Rows:
         return len(self.labels)
 
 
+def as_objects(column: Any) -> NDArray[Any]:
+    """A column's values, with None for the missing ones."""
+    return np.asarray(column.to_numpy(dtype=object, na_value=None))
+
+
 def labels_of(codes: Ints, classes: Sequence[Label]) -> NDArray[Any]:
     return np.array(classes, dtype=object if isinstance(classes[0], str) else None)[codes]

@@ -17,6 +17,7 @@ from conformal_monitor.core.rule import Rule
 from conformal_monitor.data.cases import codes_of
 from conformal_monitor.data.cells import as_name
 from conformal_monitor.data.labels import LabelReader, tidy
+from conformal_monitor.data.rows import as_objects
 from conformal_monitor.data.windows import Segment
 
 NO_VALUE = "(missing)"
@@ -124,5 +125,5 @@ class Tallier:
 
 
 def _segment_values(column: "pd.Series[Any]") -> Any:
-    tidied = as_name(pa.array(column.to_numpy(dtype=object, na_value=None), pa.string()))
+    tidied = as_name(pa.array(as_objects(column), pa.string()))
     return tidied.fill_null(NO_VALUE).to_numpy(zero_copy_only=False)

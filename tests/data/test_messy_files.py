@@ -242,6 +242,7 @@ def test_a_bad_row_is_named_and_never_dropped(line, message, saved):
         (LOG.to_parquet()[:-200], "damaged"),
         (b"\xd0\xcf\x11\xe0" + bytes(100), "old or encrypted Excel"),
         ('{"p": 0.1, "y": 0}\n{"p": 0.1,\n{"p": 0.1, "y": 0}\n', "Line 2 .* not valid JSON"),
+        ('// March\n{"p": 0.1, "y": 0}\n', "Line 1 .* not valid JSON"),
     ],
     ids=lambda value: value[:20] if isinstance(value, str) else "bytes",
 )

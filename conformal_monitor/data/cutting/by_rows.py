@@ -80,7 +80,7 @@ class RowCutter(Cutter):
 
     @property
     def _key(self) -> int | None:
-        return self.position.get("key", self.since)  # type: ignore[no-any-return]
+        return self.position.get("key", self.since)
 
     @property
     def _shift(self) -> int:

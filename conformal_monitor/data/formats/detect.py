@@ -36,7 +36,8 @@ def open_table(file: File, reading: Reading) -> Table:
                 return ArrowTable(pa.ipc.open_file(raw).read_all(), file.shown)
     if start.startswith(b"PK\x03\x04") and not file.is_zip:
         return WorkbookTable(file, reading)
-    first = text.first_bytes(file, reading).lstrip()
+    # JSON below a comment is still JSON, and its reader names the line that does not belong.
+    first = re.sub(rb"^(\s*(#|//|```).*)*\s*", b"", text.first_bytes(file, reading), count=1)
     is_list = re.match(rb"\[\s*(\{|\]\s*$)", first)
     if is_list or re.match(rb'\{\s*("|\}|$)', first):
         return RecordTable(file, reading, bool(is_list))

@@ -160,14 +160,14 @@ class RecordTable(Table):
         except (json.JSONDecodeError, RecursionError) as error:
             raise InputError(
                 f"Line {lines_before + getattr(error, 'lineno', 1):,} of {self.origin} is not "
-                f"valid JSON ({getattr(error, 'msg', 'nested too deeply')}). Mend it: the file must "
-                "hold one object a line, or one list of objects."
+                f"valid JSON ({getattr(error, 'msg', 'nested too deeply')}). Mend it: the file "
+                "must hold one object a line, or one list of objects."
             ) from None
 
     def _flat(self, record: Any, place: str, prefix: str = "") -> dict[str, Any]:
         if not isinstance(record, dict):
             raise InputError(f"{place} of {self.origin} is not an object. Write each row as one.")
-        flat = {}
+        flat: dict[str, Any] = {}
         for key, value in record.items():
             nested = isinstance(value, dict)
             flat |= self._flat(value, place, f"{prefix}{key}.") if nested else {prefix + key: value}

@@ -53,7 +53,7 @@ class PandasTable(Table):
 
     def __init__(self, frame: pd.DataFrame) -> None:
         self.frame = frame
-        self._index = [name for name in frame.index.names if name and name not in frame.columns]
+        self._index: list[Any] = [n for n in frame.index.names if n and n not in frame.columns]
         self.names = [str(name) for name in [*frame.columns, *self._index]]
 
     def batches(self, names: Sequence[str]) -> Iterator[list[pa.Array]]:

@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -49,7 +50,7 @@ def stage(
     rows, writer, texts = 0, None, set()
     with explained(table.origin):
         for batch, size in _batches(table, constants, [name for name in found.values() if name]):
-            columns = {}
+            columns: dict[str, pa.Array] = {}
             for alias, field in fields.items():
                 raw = batch.get(found[alias] or "", pa.nulls(size, pa.string()))
                 if table.typed and found[alias] in table.names and cells.is_text(raw.type) and size:
@@ -64,7 +65,11 @@ def stage(
                 columns |= zip((alias, f"{alias}_month_first"), readings, strict=False)
             tidy = pa.table(columns)
             writer = writer or pq.ParquetWriter(
-                path, tidy.schema, compression="none", use_dictionary=["y", "rid"]
+                path,
+                tidy.schema,
+                compression="none",
+                use_dictionary=["y", "rid"],
+                write_statistics=["t", "t_month_first"],
             )
             writer.write_table(tidy.cast(writer.schema))
             rows += size
@@ -96,7 +101,7 @@ def typed_features(engine: Engine, scan: str, names: Mapping[str, str]) -> dict[
         for alias, value in values.items()
         for kind, pattern in patterns.items()
     ]
-    fits = engine.fetch(f"SELECT {', '.join(tests)} FROM {scan}").iloc[0] if names else {}
+    fits: Any = engine.fetch(f"SELECT {', '.join(tests)} FROM {scan}").iloc[0] if names else {}
     typed = {}
     for alias, value in values.items():
         kind = next((kind for kind in _FEATURE_TYPES if fits[f"{alias}_{kind}"]), None)
