@@ -136,7 +136,7 @@ class LineBinning(Binning):
 
     @cached_property
     def _view_starts(self) -> Floats:
-        return np.concatenate([[-np.inf], self.cuts])
+        return np.insert(self.cuts, 0, -np.inf)
 
     @cached_property
     def _view_cells(self) -> Ints:

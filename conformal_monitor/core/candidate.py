@@ -50,7 +50,7 @@ class Terms:
         return cls([], [], [], [], [], [], promised=False)
 
     @classmethod
-    def of(cls, audit: Audit, inherited: "Terms | None") -> Self:
+    def of(cls, audit: Audit, inherited: Self | None) -> Self:
         rule = audit.rule
         cases = np.array([entry.n for entry in rule.by_class])
         if not audit.proxy:
@@ -104,7 +104,7 @@ class Terms:
 
     @classmethod
     def from_dict(cls, stored: Json) -> Self:
-        return cls(**stored | {"requests": [Request(**entry) for entry in stored["requests"]]})
+        return replace(cls(**stored), requests=[Request(**entry) for entry in stored["requests"]])
 
     @cached_property
     def _cases_needed(self) -> list[int]:

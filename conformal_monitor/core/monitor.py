@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, Literal, Self, get_args
 
 import numpy as np
@@ -152,6 +152,11 @@ class Monitor:
             "unlabelled": self._unlabelled.state() if watching else None,
             "findings": [[key, finding.to_dict()] for key, finding in self._findings.items()],
         }
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A pickle holds the arguments and the state, and so none of the inner workings."""
+        resume = partial(type(self), budgets=self._budgets, alarm=self._alarm, state=self.state())
+        return resume, (self.audit, self._false_alarm, self._seed)
 
     def __repr__(self) -> str:
         return f"<Monitor of rule {self.audit.rule.rule_id} after window {self._window}>"

@@ -49,7 +49,8 @@ class SegmentVerdict:
     @classmethod
     def from_dict(cls, stored: Json, classes: tuple[Label, ...]) -> Self:
         table = Table(classes, unpack(stored["table"]))
-        return cls(**stored | {"table": table, "status": Status(stored["status"])})
+        column, value, status = stored["column"], stored["value"], Status(stored["status"])
+        return cls(column, value, table, status, stored["evidence"], stored["alarm"])
 
 
 @dataclass(frozen=True)

@@ -52,6 +52,20 @@ def test_pivotal_counts_of_windows_far_larger_than_the_pool_have_the_right_law(r
         assert stats.kstest(stats.binom.cdf(column, rows, share), "uniform").pvalue > 1e-3
 
 
+def test_the_quantile_map_agrees_with_scipy(rng):
+    for rows, pooled in itertools.product((1, 40, 30_000), (0, 25, 2_000_000)):
+        pool, window = (rng.multinomial(n, [0.6, 0.01, 0.39]) for n in (pooled, rows))
+        both, tie_breaks = pool + window, rng.random(3)
+        levels, _ = pivot._hypergeometric_levels(window, both, tie_breaks)
+        law = stats.hypergeom(both.sum(), both[0], rows)
+        expected = law.cdf(window[0] - 1) + tie_breaks[0] * law.pmf(window[0])
+        assert levels[0] == pytest.approx(expected, abs=1e-7)
+        for share, level in itertools.product((0.001, 0.5, 0.97), (1e-9, levels[0], 1 - 1e-9)):
+            assert pivot._binomial_quantile(rows, share, level, 0) == stats.binom.ppf(
+                level, rows, share
+            )
+
+
 @pytest.mark.parametrize("cases", [(3, 2), (4, 0), (0, 0)])
 @pytest.mark.parametrize("calibration", [[[30, 5, 1], [2, 9, 0]], [[0, 500, 0], [0, 0, 0]]])
 def test_every_drift_bet_has_mean_exactly_one(cases, calibration):

@@ -1,5 +1,6 @@
 import json
 import math
+import pickle
 import re
 
 import numpy as np
@@ -239,6 +240,15 @@ def test_a_monitor_resumed_at_every_window_gives_the_same_verdicts(audit, rng):
         assert Verdict.from_dict(stored(verdict.to_dict()), audit) == verdict
         state = stored(resumed.state())
     assert verdict.status != "ok"
+
+
+def test_a_pickled_monitor_resumes_with_its_settings_and_evidence(audit, rng):
+    monitor = cm.Monitor(audit, 0.01, 5, budgets={"wrong_singleton": 0.02})
+    monitor.watch(draw(rng, 200)[0])
+    monitor.update(*regional(rng))
+    resumed, window = pickle.loads(pickle.dumps(monitor)), regional(rng)
+    assert resumed.update(*window) == monitor.update(*window)
+    assert resumed.state() == monitor.state()
 
 
 def test_a_state_loads_under_other_settings_and_a_lifted_budget_clears_its_breach(audit, rng):

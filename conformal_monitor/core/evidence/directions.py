@@ -84,7 +84,7 @@ class Bets:
     @classmethod
     def on(cls, calibration: Ints, directions: Sequence[Direction]) -> Self:
         """From the calibration rows' counts, stream x bin."""
-        shares = calibration + _PRIOR_ROWS
+        shares = calibration.astype(np.float64) + _PRIOR_ROWS
         shares /= shares.sum(axis=1, keepdims=True)
         scores = _normal_scores(shares)
         shapes = np.stack([direction.shape(scores) for direction in directions], axis=1)

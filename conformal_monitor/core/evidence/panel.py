@@ -63,14 +63,14 @@ class DriftPanel:
         present = {segment: own for segment, own in segments.items() if own.labelled}
         values = Counter(column for column, _ in present)
         for segment, own in present.items():
-            self._tests[segment] = self._tests.pop(segment, None) or self._new_tests(None)
+            self._tests[segment] = self._tests.pop(segment, {}) or self._new_tests(None)
             share = _SEGMENTS_SHARE / n_columns / values[segment[0]]
             self._bet(segment, own, window, stake * share, seed)
         # After the whole, the segments stand in the order in which they were last seen.
         for forgotten in list(self._tests)[1 : -max(_MOST_SEGMENTS, len(present))]:
             del self._tests[forgotten], self._log_wealth[forgotten]
 
-    def log_wealth(self, segment: Segment) -> float:
+    def log_wealth(self, segment: Segment | None) -> float:
         return self._log_wealth.get(segment, -np.inf)
 
     def most_log_wealth(self) -> float:

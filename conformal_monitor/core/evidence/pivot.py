@@ -9,6 +9,7 @@ If the rows have moved towards some bins, so have the pivotal counts.
 import math
 
 import numpy as np
+from scipy.special import betaincc, ndtri
 
 from conformal_monitor.core.inputs import Floats, Ints
 
@@ -16,6 +17,7 @@ _ALWAYS_BY_ROW = 100
 _NEVER_BY_ROW = 2_000
 # Counts further than this many standard deviations from their mean have no mass in float64.
 _REACH = 9
+_MARGIN = 25  # further counts, for laws that are far from normal
 
 
 def pivotal_counts(pool: Ints, window: Ints, shares: Floats, rng: np.random.Generator) -> Ints:
@@ -47,66 +49,66 @@ def _by_row(pool: Ints, window: Ints, shares: Floats, rng: np.random.Generator) 
 
 def _by_bin(pool: Ints, window: Ints, shares: Floats, rng: np.random.Generator) -> list[int]:
     """Bin after bin, map the hypergeometric count to the same quantile of a binomial."""
-    both = pool + window
+    levels, distances = _hypergeometric_levels(window, pool + window, rng.random(len(shares)))
     left = int(window.sum())
     counts = []
-    for count, drawn, inside, total, share, tie_break in zip(
-        window[:-1].tolist(),
-        _from_here_on(window).tolist(),
-        both.tolist(),
-        _from_here_on(both).tolist(),
-        (shares / _from_here_on(shares)).tolist(),
-        rng.random(len(shares)).tolist(),
-        strict=False,
+    for share, level, distance in zip(
+        (shares / _from_here_on(shares))[:-1].tolist(), levels, distances, strict=False
     ):
-        level, distance = _hypergeometric_level(count, drawn, inside, total, tie_break)
         counts.append(_binomial_quantile(left, share, level, distance))
         left -= counts[-1]
     return [*counts, left]
 
 
-def _from_here_on(values: Ints | Floats) -> Ints | Floats:
-    return values[::-1].cumsum()[::-1]
+def _from_here_on(values: Ints | Floats) -> Floats:
+    return values[::-1].cumsum(dtype=np.float64)[::-1]
 
 
-def _hypergeometric_level(
-    count: int, drawn: int, inside: int, total: int, tie_break: float
-) -> tuple[float, float]:
-    """The randomised distribution function at ``count``, and its distance in deviations."""
-    least, most = max(0, drawn + inside - total), min(drawn, inside)
-    if least == most:
-        return tie_break, 0.0
-    mean = drawn * inside / total
-    deviation = math.sqrt(mean * (1 - inside / total) * (total - drawn) / (total - 1))
-    first, x = _support(mean, deviation, least, most)
-    cdf = _cdf((inside - x) * (drawn - x) / ((x + 1) * (total - inside - drawn + x + 1)))
-    at = count - first
-    level = cdf[at] + tie_break * (cdf[at + 1] - cdf[at]) if 0 <= at <= len(x) else float(at > 0)
-    return level, (count - mean) / deviation
+def _hypergeometric_levels(
+    window: Ints, both: Ints, tie_breaks: Floats
+) -> tuple[list[float], list[float]]:
+    """Each count's randomised distribution function, and its distance in standard deviations."""
+    drawn, total = _from_here_on(window), _from_here_on(both)
+    share, outside = both / np.maximum(total, 1), total - both
+    mean = drawn * share
+    deviation = np.sqrt(mean * (1 - share) * (total - drawn) / np.maximum(total - 1, 1))
+    reach = _REACH * deviation + _MARGIN
+    first = np.maximum(np.maximum(drawn - outside, 0), np.floor(mean - reach))
+    width = (np.minimum(np.minimum(drawn, both), np.ceil(mean + reach)) - first).astype(np.int64)
+
+    # Bin x count, from the ratios of neighbouring masses. Counts past a bin's width have none.
+    steps = np.arange(width.max())
+    x, possible = first[:, None] + steps, steps < width[:, None]
+    ratios = (both[:, None] - x) * (drawn[:, None] - x)
+    ratios /= (x + 1) * ((outside - drawn + 1)[:, None] + x)
+    log_mass = np.zeros((len(both), len(steps) + 1))
+    np.log(ratios, out=log_mass[:, 1:], where=possible)
+    log_mass.cumsum(axis=1, out=log_mass)
+    mass = np.exp(log_mass - log_mass.max(axis=1, keepdims=True))
+    mass[:, 1:] *= possible
+    below = np.zeros((len(both), len(steps) + 2))
+    mass.cumsum(axis=1, out=below[:, 1:])
+
+    bins, offset = np.arange(len(both)), (window - first).astype(np.int64)
+    at = np.clip(offset, 0, width)
+    levels = (below[bins, at] + tie_breaks * mass[bins, at]) / below[:, -1]
+    distances = (window - mean) / np.maximum(deviation, 1e-300)
+    return np.where(at == offset, levels, offset > 0).tolist(), distances.tolist()
 
 
 def _binomial_quantile(n: int, share: float, level: float, distance: float) -> int:
+    """The smallest count whose distribution function reaches ``level``."""
     mean, deviation = n * share, math.sqrt(n * share * (1 - share))
-    first, x = _support(mean, deviation, 0, n)
-    if level in (0, 1):
+    if not 0 < level < 1:
         # Impossible without a change. Keep the distance, so that a larger change counts for more.
-        far = round(mean + distance * deviation)
-        return min(n, max(far, first + len(x))) if level else max(0, min(far, first))
-    cdf = _cdf((n - x) / (x + 1) * (share / (1 - share)))
-    return first + int(np.searchsorted(cdf, level)) - 1
-
-
-def _support(mean: float, deviation: float, least: int, most: int) -> tuple[int, Floats]:
-    """The first count that has any mass, and all such counts but the last."""
-    reach = _REACH * deviation + 25
-    first = max(least, math.floor(mean - reach))
-    return first, np.arange(first, min(most, math.ceil(mean + reach)), dtype=np.float64)
-
-
-def _cdf(ratios: Floats) -> Floats:
-    """From the ratios of neighbouring masses: the mass below each count, and then 1."""
-    log_mass = np.zeros(len(ratios) + 1)
-    np.log(ratios).cumsum(out=log_mass[1:])
-    cdf = np.zeros(len(ratios) + 2)
-    np.exp(log_mass - log_mass.max()).cumsum(out=cdf[1:])
-    return cdf / float(cdf[-1])
+        far, reach = round(mean + distance * deviation), _REACH * deviation + _MARGIN
+        if level:
+            return min(n, max(far, math.ceil(mean + reach)))
+        return max(0, min(far, math.floor(mean - reach)))
+    z = float(ndtri(level))
+    count = min(n, max(0, round(mean + z * deviation + (1 - 2 * share) * (z * z - 1) / 6)))
+    while count < n and betaincc(count + 1, n - count, share) < level:
+        count += 1
+    while count > 0 and betaincc(count, n - count + 1, share) >= level:
+        count -= 1
+    return count
