@@ -36,9 +36,9 @@ services:
       - --host=0.0.0.0
       - --port=5000
       - --workers=1
-      - --allowed-hosts=mlflow:5000,localhost:5000,127.0.0.1:5000
     environment:
       PGPASSWORD: *password
+      MLFLOW_SERVER_ALLOWED_HOSTS: mlflow:5000,localhost:5000,127.0.0.1:5000
       MLFLOW_SERVER_ENABLE_JOB_EXECUTION: "false"
       HEALTH_URL: http://127.0.0.1:5000/health
     ports: ["127.0.0.1:5000:5000"]

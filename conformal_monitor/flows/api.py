@@ -1,5 +1,7 @@
 """Whether the Prefect API can be used just now."""
 
+from typing import Any
+
 import httpx
 from prefect.client.orchestration import get_client
 from prefect.settings import (
@@ -11,7 +13,7 @@ from prefect.settings import (
 
 from conformal_monitor.flows.redaction import redacted
 
-_QUICKLY = {PREFECT_CLIENT_MAX_RETRIES: 0, PREFECT_API_REQUEST_TIMEOUT: 15}
+_QUICKLY: dict[Any, int] = {PREFECT_CLIENT_MAX_RETRIES: 0, PREFECT_API_REQUEST_TIMEOUT: 15}
 
 
 def api_address() -> str:

@@ -6,10 +6,10 @@ from functools import partial
 from typing import Any
 
 from prefect import flow, get_run_logger, runtime, unmapped
-from prefect.client.schemas.objects import FlowRun
+from prefect.client.schemas.objects import FlowRun, State
 from prefect.exceptions import FailedRun
 from prefect.logging import get_logger
-from prefect.states import Completed, Failed, State
+from prefect.states import Completed, Failed
 from prefect.task_runners import ProcessPoolTaskRunner
 from prefect.utilities.urls import url_for
 

@@ -67,7 +67,10 @@ def describe(error: BaseException) -> str:
 
 
 def report_failure(name: str, config: str, reason: str, link: str | None) -> None:
-    outage = _stored_outage(name) or Outage.begin(reason, link and redacted(link))
+    if (outage := _stored_outage(name)) is None:
+        outage = Outage.begin(reason, link and redacted(link))
+        # Stored first, so that an alert which has to be repeated keeps its id.
+        _store(name, outage)
     outage.report(name, _channels(name, config))
     _store(name, outage)
 

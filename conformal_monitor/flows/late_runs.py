@@ -12,6 +12,8 @@ from prefect.states import Cancelled
 
 from conformal_monitor.flows.names import DEFAULT_CONFIG
 
+_WHY = "Another run does this one's work."
+
 
 def cancel_late_runs(deployment_id: UUID | str, name: str | None, config: str) -> None:
     """Cancel a model's scheduled runs that are due already. Call it before reading any data."""
@@ -27,5 +29,4 @@ def cancel_late_runs(deployment_id: UUID | str, name: str | None, config: str) -
         for run in client.read_flow_runs(flow_run_filter=late):
             given = run.parameters
             if (given.get("name"), given.get("config", DEFAULT_CONFIG)) == (name, config):
-                state = Cancelled(name="Superseded", message="Another run does this one's work.")
-                client.set_flow_run_state(run.id, state)
+                client.set_flow_run_state(run.id, Cancelled(name="Superseded", message=_WHY))

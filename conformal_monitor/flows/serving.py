@@ -6,6 +6,8 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from itertools import count
 from pathlib import Path
+from typing import Any, cast
+from uuid import UUID
 
 from prefect.client.orchestration import get_client
 from prefect.runner import Runner
@@ -63,7 +65,7 @@ class Service:
         with get_client(sync_client=True) as client:
             for audit, recalibration in self._deployments.values():
                 runner.add_deployment(recalibration)
-                audit_id = runner.add_deployment(audit)
+                audit_id = cast(UUID, runner.add_deployment(audit))
                 cancel_late_runs(audit_id, **audit.parameters)
                 client.create_flow_run_from_deployment(audit_id)
         return runner
@@ -95,9 +97,9 @@ class Service:
             finally:
                 follower.cancel()
 
-        no_second_endpoint = {} if runner is first else {PREFECT_RUNNER_SERVER_ENABLE: False}
+        no_second_endpoint: dict[Any, bool] = {PREFECT_RUNNER_SERVER_ENABLE: False}
         try:
-            with temporary_settings(no_second_endpoint):
+            with temporary_settings({} if runner is first else no_second_endpoint):
                 asyncio.run(serve())
         except Exception as error:  # noqa: BLE001
             return None if runner.stopping else error

@@ -8,7 +8,7 @@ from typing import Any
 
 from prefect import get_run_logger, task
 from prefect.cache_policies import NO_CACHE
-from prefect.states import State
+from prefect.client.schemas.objects import State
 
 from conformal_monitor.core.errors import ConformalMonitorError, InputError
 from conformal_monitor.flows.failures import describe

@@ -2,10 +2,12 @@ import os
 import re
 import signal
 from contextlib import suppress
+from importlib.metadata import version
 from pathlib import Path
 
 import psutil
 import pytest
+from packaging.version import Version
 
 from tests.operations.models import add_model
 from tests.operations.processes import PrefectApi, answers, running
@@ -45,13 +47,14 @@ def test_serve_alone_starts_a_server_outlasts_kills_and_stops_it(churn, receiver
         "PREFECT_RUNNER_SERVER_PORT": str(health_port),
     }
     # As in a new shell: MLflow's default store, and a relative path, in the working folder.
-    del environment["MLFLOW_TRACKING_URI"]
+    if Version(version("mlflow")) >= Version("3.7"):  # whose default is mlflow.db
+        del environment["MLFLOW_TRACKING_URI"]
     command = ["conformal-monitor", "serve", "--port", str(port), "--schedule", "0 0 29 2 *"]
     with running(command, tmp_path, environment, tmp_path / "serve.log") as serve:
         serve.wait_for("the start", lambda: "Ctrl-C" in serve.output)
         audit = api.deployment("audit", "churn")
         serve.wait_for("the first run", lambda: child(serve, "prefect.engine")).kill()
-        serve.wait_for("word of the crash", lambda: receiver.accepted)
+        serve.wait_for("word of the crash", lambda: "webhook" in str(api.find("variables")))
 
         child(serve, "server").kill()
         serve.wait_for("Prefect's return", lambda: "Prefect is back" in serve.output)
@@ -126,8 +129,9 @@ def test_a_port_in_use_is_named(churn, cli, receiver):
 
 
 def test_a_local_server_that_cannot_start_says_where_to_look(churn, cli, monkeypatch):
-    monkeypatch.setenv("PREFECT_SERVER_API_KEEPALIVE_TIMEOUT", "soon")
+    nowhere = f"sqlite+aiosqlite:///{Path.cwd()}/no/such/folder.db"
+    monkeypatch.setenv("PREFECT_SERVER_DATABASE_CONNECTION_URL", nowhere)
     failed = cli("serve", "--port", free_port())
     assert failed.code == 1
     (log,) = re.findall(r"did not start: (.*) says why", failed.err)
-    assert "keepalive_timeout" in Path(log).read_text().lower()
+    assert "unable to open database file" in Path(log).read_text()
