@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
+from functools import cached_property
 from typing import TYPE_CHECKING, Self
 
 import pandas as pd
@@ -10,8 +11,14 @@ from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json, check_version, stamp
 from conformal_monitor.core.inputs import Label
-from conformal_monitor.core.intervals import Envelope, Interval, beta_binomial_envelope
+from conformal_monitor.core.intervals import (
+    Envelope,
+    Interval,
+    beta_binomial_envelope,
+    envelope_ends,
+)
 from conformal_monitor.core.kpi import KPI, cell_kpi, resolve_kpi, standard_kpis
+from conformal_monitor.core.ssbc import check_share
 from conformal_monitor.core.table import Table
 
 if TYPE_CHECKING:
@@ -19,6 +26,7 @@ if TYPE_CHECKING:
 
 # Beyond this the K x K singleton cells are mostly empty, and the KPIs by class say it better.
 _MOST_CLASSES_FOR_CELLS = 5
+_MOST_CLASSES_FOR_ALL_KPIS = 10
 
 
 @dataclass(frozen=True)
@@ -97,14 +105,17 @@ class Audit:
     def compare(
         self, table: Table, kpis: Iterable[str | KPI] | None = None, level: float = 0.95
     ) -> list[Comparison]:
-        """A window's KPIs against their envelopes: by default all named ones, and the cells."""
+        """A window's KPIs against their envelopes: by default the named ones, and the cells.
+
+        With more than ten classes, coverage is the only default KPI by class.
+        """
+        check_share("level", level)
         comparisons = []
-        for kpi in self._all_kpis() if kpis is None else map(resolve_kpi, kpis):
-            count, total = table.count(kpi)
-            envelope = self.envelope(kpi, total, level)
-            comparisons.append(
-                Comparison(kpi, count, total, self.rate(kpi), envelope.low, envelope.high)
-            )
+        for kpi, seen, among in self._usual_counts if kpis is None else self._counts(kpis):
+            count, total = kpi.count(table.classes, table.counts)
+            ends = envelope_ends(seen / self.inflation, among / self.inflation, total, level)
+            expected = seen / among if among else None
+            comparisons.append(Comparison(kpi, count, total, expected, *ends))
         return comparisons
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
@@ -155,9 +166,15 @@ class Audit:
         except (KeyError, TypeError) as error:
             raise InputError(f"The stored audit is damaged ({error!r}). Restore it.") from error
 
-    def _all_kpis(self) -> list[KPI]:
+    def _counts(self, kpis: Iterable[str | KPI]) -> list[tuple[KPI, int, int]]:
+        return [(kpi, *self.table.count(kpi)) for kpi in map(resolve_kpi, kpis)]
+
+    @cached_property
+    def _usual_counts(self) -> list[tuple[KPI, int, int]]:
         classes = self.rule.classes
-        if len(classes) > _MOST_CLASSES_FOR_CELLS:
-            return standard_kpis(classes)
-        cells = [cell_kpi(region, label) for region in self.table.regions for label in classes]
-        return standard_kpis(classes) + cells
+        kpis = standard_kpis(classes)
+        if len(classes) > _MOST_CLASSES_FOR_ALL_KPIS:
+            kpis = [kpi for kpi in kpis if kpi.label is None or kpi.name == "coverage"]
+        if len(classes) <= _MOST_CLASSES_FOR_CELLS:
+            kpis += [cell_kpi(region, label) for region in self.table.regions for label in classes]
+        return self._counts(kpis)

@@ -79,9 +79,14 @@ def beta_binomial_envelope(
     m = check_count("m", m, least=0)
     if not offset > 0:
         raise InputError(f"The prior offset must be positive, usually 1 or 0.5; got {offset!r}.")
-    tail = (1 - check_share("level", level)) / 2
-    low, high = _equal_tails(count + offset, total - count + offset, m, tail)
+    low, high = envelope_ends(count, total, m, check_share("level", level), offset)
     return Envelope(low, high, m, level, proxy)
+
+
+def envelope_ends(
+    count: float, total: float, m: int, level: float, offset: float = 1
+) -> tuple[int, int]:
+    return _equal_tails(count + offset, total - count + offset, m, (1 - level) / 2)
 
 
 @lru_cache(maxsize=8192)

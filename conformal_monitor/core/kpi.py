@@ -2,7 +2,7 @@
 
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
-from functools import lru_cache
+from functools import cached_property, lru_cache
 from typing import Self
 
 import numpy as np
@@ -74,8 +74,19 @@ class KPI:
         return _masks(self, tuple(classes), repr(classes))
 
     def count(self, classes: Sequence[Label], table: Ints) -> tuple[int, int]:
+        if self._whole is not None:
+            # One column will do, where a mask for each of many classes would fill the memory.
+            column = find_class(self.label, classes, f"KPI {self.name}")
+            cases = table[:, column]
+            return int(cases @ self._whole.masks(classes)[0][:, column]), int(cases.sum())
         numerator, denominator = self.masks(classes)
-        return int(table[numerator].sum()), int(table[denominator].sum())
+        return int(np.vdot(table, numerator)), int(np.vdot(table, denominator))
+
+    @cached_property
+    def _whole(self) -> "KPI | None":
+        """The overall KPI, if this is that one among the cases of a class."""
+        other = self.label is None or self.joint or self.cells is not None or self.name == "purity"
+        return None if other else replace(self, label=None)
 
     def __repr__(self) -> str:
         policy = resolve_policy(self.policy).name

@@ -18,7 +18,6 @@ from conformal_monitor.core.verdict import Verdict
 from conformal_monitor.tracking.store import NOT_IN_FILES, experiment_id, finished_run
 
 _STATUS_CODES = {"no_data": -1, "ok": 0, "drift": 1, "breach": 2}
-_MOST_CLASSES_FOR_ALL_KPIS = 10
 _RUN_TAG = "conformal_monitor.windows_of"
 _RUN_NOTE = (
     "Each step is a window. Chart a KPI with its `/low` and `/high` to see its 95% envelope. "
@@ -79,11 +78,9 @@ def _values(verdict: Verdict) -> Iterator[tuple[str, float]]:
     yield "evidence/drift/alarm", verdict.drift_alarm
     yield "evidence/breach", verdict.breach_evidence
     yield "evidence/breach/alarm", verdict.breach_alarm
-    few_classes = len(verdict.table.classes) <= _MOST_CLASSES_FOR_ALL_KPIS
     for compared in verdict.comparisons:
-        kpi = compared.kpi
-        if compared.total and (few_classes or kpi.label is None or kpi.name == "coverage"):
-            name = metric_name(kpi)
+        if compared.total:
+            name = metric_name(compared.kpi)
             yield name, compared.count / compared.total
             yield f"{name}/low", compared.low / compared.total
             yield f"{name}/high", compared.high / compared.total
