@@ -12,13 +12,14 @@ from conformal_monitor.core.binning import LineBinning
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.data import comparisons
+from conformal_monitor.data.bias import BiasWatch
 from conformal_monitor.data.cases import REFERENCE, REPEAT, Cases
 from conformal_monitor.data.columns import Scores
 from conformal_monitor.data.files import short_hash
 from conformal_monitor.data.inputs import Features, Scorer, invalid_row, values_of
 from conformal_monitor.data.labels import tidy
 from conformal_monitor.data.limits import MOST_RULE_IDS, MOST_SEGMENT_VALUES
-from conformal_monitor.data.notices import about_bias, about_ids, about_sets
+from conformal_monitor.data.notices import about_ids, about_sets
 from conformal_monitor.data.sources.source import Relation
 from conformal_monitor.data.tallies import Tallier, Tally
 from conformal_monitor.data.windows import Window, WindowCounts
@@ -35,6 +36,7 @@ class WindowCounter:
     scores: Scores | None
     segments: Mapping[str, str]
     model: tuple[Scorer, Features] | None
+    bias: BiasWatch
 
     def count(
         self,
@@ -64,13 +66,11 @@ class WindowCounter:
         finished = []
         for number, result in results.items():
             by_rule = result.by_rule or {default.rule_id: default.binning.empty()}
-            biases = [
-                said for r, counts in by_rule.items() if (said := about_bias(by_id[r], counts))
-            ]
+            bias = self.bias.look(number, [(by_id[r], counts) for r, counts in by_rule.items()])
             notices = [
                 *about_ids(dropped[number][REPEAT], dropped[number][REFERENCE], clashes[number][1]),
                 *about_sets(tally.set_conflicts[number]),
-                *biases[:1],
+                *filter(None, [bias]),
             ]
             finished.append(
                 replace(
@@ -78,7 +78,7 @@ class WindowCounter:
                     by_rule=by_rule,
                     logged_rules=dict(logged[number]),
                     notices=tuple(notices),
-                    biased=bool(biases),
+                    biased=bool(bias),
                     digest=digests.get(number, result.digest),
                 )
             )

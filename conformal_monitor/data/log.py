@@ -15,6 +15,7 @@ from conformal_monitor.core.errors import InputError, warn
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.rule import Rule
+from conformal_monitor.data.bias import BiasWatch
 from conformal_monitor.data.cases import Cases
 from conformal_monitor.data.columns import Field, Fields, find_column, find_scores
 from conformal_monitor.data.counting import WindowCounter
@@ -111,7 +112,8 @@ class Log:
         if isinstance(sources.log, LocalSource):
             sources.log.scanner.whole_micros = bool(settings.rows)
         self._fields: Fields = fields
-        self._counter = WindowCounter(cases, scores, segments, model)
+        bias = BiasWatch(self._position.get("window", 0), self._position.get("labelling"))
+        self._counter = WindowCounter(cases, scores, segments, model, bias)
         kind = RowCutter if settings.rows else TimeCutter
         self._cutter: Cutter = kind(settings, cases, fields, self._position)
 
@@ -213,6 +215,7 @@ class Log:
             "definition": self._definition,
             "source": self._sources.log.bookmark(self._fields, cursor["key"]),
             "stamps": self._stamps,
+            "labelling": self._counter.bias.after(window.number),
         }
 
     def changed(self, audited: Sequence[tuple[Window, str]], full: bool) -> list[Window]:

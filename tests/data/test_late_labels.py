@@ -75,10 +75,23 @@ def test_labels_for_deferred_cases_only_are_called_biased():
     assert "biased" in window.notices[0]
 
 
-def test_labels_for_a_random_share_are_not():
-    log = make_log(60_000)
-    sampled = log.assign(y=log["y"].where(np.random.default_rng(0).random(len(log)) < 0.2))
-    assert not any(window.biased for window in audit(sampled, rows=300)[0])
+def test_bias_in_tiny_windows_adds_up_from_run_to_run():
+    log = make_log(600)
+    reviewed = log.assign(y=log["y"].where(RULE.predict(log["p"])["outcome"] != "singleton"))
+    at_once = audit(reviewed, rows=10)[0]
+    early, position = audit(reviewed[:300], rows=10)
+    in_turn = early + audit(reviewed, position, rows=10)[0]
+    assert [window.notices for window in in_turn] == [window.notices for window in at_once]
+    assert all(w.biased for w in at_once[30:] if w.by_rule[RULE.rule_id].labelled)
+
+
+@pytest.mark.parametrize("rows", [20, 600])
+def test_random_labels_are_not_biased_though_their_share_and_the_scores_change(rows):
+    log, rng = make_log(300 * 20), np.random.default_rng(0)
+    later = log.index // rows % 2 == 1
+    log["y"] = log["y"].where(rng.random(len(log)) < np.where(later, 0.8, 0.1))
+    log["p"] = log["p"].mask(later, log["p"] ** 0.5)
+    assert not any(window.biased for window in audit(log, rows=rows)[0])
 
 
 def test_ids_that_never_match_are_named_as_a_cause(tmp_path):

@@ -12,7 +12,7 @@ from typing import Any
 import pandas as pd
 import pyarrow as pa
 from py4j.protocol import Py4JJavaError  # type: ignore[import-untyped]
-from pyspark.errors import AnalysisException, PySparkException
+from pyspark.errors import AnalysisException, PySparkException, PySparkRuntimeError
 from pyspark.sql import DataFrame, SparkSession
 
 from conformal_monitor.core.errors import ConformalMonitorError, InputError
@@ -29,7 +29,7 @@ class SparkEngine(Engine):
 
     def __init__(self, session: SparkSession | None) -> None:
         with explained():
-            self.session = session or SparkSession.builder.getOrCreate()
+            self.session = session or _session()
         self._made = ExitStack()
 
     def quote(self, name: str) -> str:
@@ -95,6 +95,14 @@ def explained() -> Iterator[None]:
             yield
     except (PySparkException, Py4JJavaError) as error:
         raise _explanation(error) from None
+
+
+def _session() -> SparkSession:
+    try:
+        return SparkSession.active()
+    except PySparkRuntimeError:
+        builder = SparkSession.builder.config("spark.ui.showConsoleProgress", "false")
+        return builder.getOrCreate()
 
 
 def _explanation(error: Exception) -> ConformalMonitorError:
