@@ -29,7 +29,8 @@ def served_models(
         )
     models = {name: config.settings(name, flags) for name in chosen}
     for name, settings in models.items():
-        if not settings.data or not (settings.rows or settings.every):
+        on_spark = settings.engine == "spark" and (settings.table or settings.query)
+        if not (settings.data or on_spark) or not (settings.rows or settings.every):
             raise InputError(
                 f"To serve {name!r}, {path} must give its prediction log (data) and its windows "
                 "(rows, or time and every)."
