@@ -45,7 +45,7 @@ def write_log(folder, rows):
 
 def bare(files, rule, by_day):
     line, day = rule.binning, "date_trunc('day', time), " * by_day
-    table = duckdb.connect().sql(
+    table = duckdb.connect().execute("SET enable_progress_bar = false").sql(
         f"SELECT {day}p < {line.first_below:.17e}, p >= {line.second_from:.17e}, y, COUNT(*) "
         f"FROM read_parquet('{files}') GROUP BY ALL"
     )

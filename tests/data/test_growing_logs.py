@@ -119,6 +119,16 @@ def test_rows_that_come_after_their_window_are_reported(options, tmp_path):
         assert runs(tmp_path)[1:] == expected(LOG, 72)[1:]
 
 
+def test_labels_that_come_after_their_window_are_noticed(tmp_path):
+    runs, log = Runs(every="1d", labels=tmp_path), LOG.drop(columns="y")
+    append(tmp_path / "labels.csv", LOG[:300].drop(index=100))
+    runs(log[:300])
+    append(tmp_path / "labels.csv", LOG[300:])
+    assert runs.changed(log) == []
+    append(tmp_path / "labels.csv", LOG[100:101])
+    assert runs.changed(log) == [2]
+
+
 def test_an_edited_or_shortened_file_is_noticed(tmp_path):
     path, runs = tmp_path / "log.csv", Runs(rows=100)
     append(path, LOG)
