@@ -37,7 +37,8 @@ def demo() -> None:
     page.write_text(monitoring_page(read_history(world.name)), encoding="utf-8")
     say("\nTo look at the results:")
     say(f"  the report     open {page} in a browser")
-    say(f"  MLflow         {result.link or _program('mlflow') + ' ui'}")
+    local_ui = f'{_program("mlflow")} ui, and there "Model training"'
+    say(f"  MLflow         {result.link or local_ui}")
     say(f"  the terminal   {_program('conformal-monitor')} status")
 
 
