@@ -50,8 +50,8 @@ def resolve_classes(y: Any, classes: Iterable[Any] | None) -> tuple[Label, ...]:
         resolved = tuple(plain_label(label) for label in classes)
     if len(resolved) < 2:
         raise InputError(
-            f"Calibration needs rows of at least two classes, but found {listing(resolved)}. "
-            "Add labelled rows of the missing class."
+            "Calibration needs rows of at least two classes, but the labels are "
+            f"[{listing(resolved)}]. Add labelled rows of the missing class."
         )
     if len(resolved) > MOST_CLASSES:
         raise InputError(
