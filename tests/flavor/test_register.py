@@ -105,8 +105,10 @@ def test_bad_input_gets_one_message_and_leaves_nothing(rows, command, message, c
     rows.to_csv("rows.csv", index=False)
     outcome = cli(*command)
     assert (outcome.code, outcome.out) == (2, "")
-    assert outcome.err.startswith("Error: ")
-    assert message in " ".join(outcome.err.split())
+    # Early releases of MLflow log their migrations.
+    (said,) = (line for line in outcome.err.splitlines() if line and "INFO" not in line)
+    assert said.startswith("Error: ")
+    assert message in said
     assert not connect().search_registered_models()
     assert [experiment.name for experiment in connect().search_experiments()] == ["Default"]
 

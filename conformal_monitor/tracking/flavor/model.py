@@ -107,7 +107,8 @@ def download(model_uri: str, dst_path: str | None) -> Path:
     try:
         return Path(mlflow.artifacts.download_artifacts(model_uri, dst_path=dst_path))
     except (MlflowException, OSError) as error:
+        reason = str(error).strip().rpartition("\n")[2].rstrip(".")
         raise InputError(
-            f"Cannot fetch the model {model_uri!r} ({str(error).rstrip('.')}). "
+            f"Cannot fetch the model {model_uri!r} ({reason}). "
             "Check the URI and MLFLOW_TRACKING_URI."
         ) from error

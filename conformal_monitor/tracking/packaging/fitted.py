@@ -111,10 +111,10 @@ def _modules_used_by(value: type | FunctionType) -> Iterator[str]:
 
 
 def _serialization(model: Any, contents: _Contents) -> dict[str, Any]:
-    if "skops" not in import_module("mlflow.sklearn").SUPPORTED_SERIALIZATION_FORMATS:
-        return {"serialization_format": "cloudpickle"}
     reason = f"{listing(sorted(contents.by_value))} cannot be imported from a module"
     if not contents.by_value:
+        if "skops" not in import_module("mlflow.sklearn").SUPPORTED_SERIALIZATION_FORMATS:
+            return {"serialization_format": "cloudpickle"}
         import skops.io
 
         try:
