@@ -1,6 +1,9 @@
 """The comparisons of ``core.binning`` in SQL, over the columns ``p0``, ``p1``... and ``code``."""
 
 import sys
+from typing import NamedTuple
+
+import numpy as np
 
 from conformal_monitor.core.binning import LineBinning, SetBinning
 from conformal_monitor.core.inputs import sum_tolerance
@@ -44,6 +47,24 @@ def keys(engine: Engine, binning: LineBinning | SetBinning, scores: Scores) -> d
         "bn": f"CASE code {bins} ELSE 0 END",
         "members": " + ".join(f"CASE WHEN {inside[c]} THEN {2**c} ELSE 0 END" for c in classes),
     }
+
+
+class Histogram(NamedTuple):
+    """Each row's ``value`` falls in the first bin whose bound is at least as large."""
+
+    value: str
+    bounds: str
+    views: list[int]  # of each bin, and last of what is above every bound
+
+
+def histogram(engine: Engine, binning: LineBinning, scores: Scores) -> Histogram:
+    """The same views as ``keys`` gives, in a form that DuckDB counts a fifth faster."""
+    x = "p1" if scores.columns[1] else "(1 - p0)"
+    value = _if_valid(engine, scores, x) if scores.columns[0] else f"COALESCE(p1, {INVALID})"
+    starts = np.array([0, *(cut for cut in binning.cuts if 0 < cut <= 1)], dtype=float)
+    bounds = ", ".join(map(engine.number, [*np.nextafter(starts, -1), 1]))
+    views = np.searchsorted(binning.cuts, starts, "right").tolist()
+    return Histogram(value, f"[{bounds}]", [INVALID, *views, INVALID])
 
 
 def _line_view(engine: Engine, binning: LineBinning, scores: Scores) -> str:

@@ -100,15 +100,19 @@ class WindowCounter:
     def _in_sql(
         self, relation: Relation, tallier: Tallier, scores: Scores
     ) -> tuple[pd.DataFrame, Tally]:
-        keys = self._keys(tallier, scores)
-        groups = self._groups(
-            relation, keys | {"stated": "stated"} if "stated" in relation.columns else keys
-        )
+        engine, binning = self.cases.sources.log.engine, tallier.default.binning
+        one_rule = all(rule is tallier.default for rule in tallier.logged.values())
+        if engine.has_histogram and one_rule and isinstance(binning, LineBinning):
+            keys, bins = {}, comparisons.histogram(engine, binning, scores)
+        else:
+            keys, bins = self._keys(tallier, scores), None
+        stated = {"stated": "stated"} if "stated" in relation.columns else {}
+        groups = self._groups(relation, keys | stated, bins)
         if (_kept(groups)["vw"] == comparisons.INVALID).any():
             self.refuse_invalid(relation, scores)
         tally = tallier.of_groups(_kept(groups), None)
         for alias, name in self.segments.items():
-            parts = _kept(self._groups(relation, keys | {alias: alias}))
+            parts = _kept(self._groups(relation, keys | {alias: alias}, bins))
             tally.merge(tallier.of_groups(parts, (alias, name)))
         return groups, tally
 
@@ -146,7 +150,9 @@ class WindowCounter:
             keys[name] = f"CASE rid {branches} ELSE {keys[name]} END"
         return keys
 
-    def _groups(self, relation: Relation, keys: Mapping[str, str]) -> pd.DataFrame:
+    def _groups(
+        self, relation: Relation, keys: Mapping[str, str], bins: comparisons.Histogram | None = None
+    ) -> pd.DataFrame:
         """The number of rows ``n``, and a sum that changes with their probabilities, by key."""
         engine = self.cases.sources.log.engine
         plain = [
@@ -155,10 +161,20 @@ class WindowCounter:
         listed = ", ".join([*plain, *(f"{key} AS {name}" for name, key in keys.items())])
         check = engine.floor(f"{list(self.scores.fields)[-1]} * 1048576") if self.scores else "0"
         names = ", ".join([*plain, *keys])
-        groups = engine.fetch(
-            f"SELECT {names}, COUNT(*) AS n, SUM(term) AS total "
-            f"FROM (SELECT {listed}, {check} AS term FROM ({relation.sql}) r) r GROUP BY {names}"
+        rows = f"SELECT {listed}, {check} AS term{f', {bins.value} AS x' if bins else ''}"
+        count = f"map_values(histogram(x, {bins.bounds}))" if bins else "COUNT(*)"
+        sql = (
+            f"SELECT {names}, {count} AS n, SUM(term) AS total "
+            f"FROM ({rows} FROM ({relation.sql}) r) r GROUP BY {names}"
         )
+        if bins:  # a row for each view that occurs, one of which carries the group's sum
+            sql = (
+                f"SELECT {names}, {bins.views}[nth] AS vw, CAST(one AS BIGINT) AS n, "
+                f"CASE WHEN ROW_NUMBER() OVER (PARTITION BY {names}) = 1 THEN total END AS total "
+                "FROM (SELECT *, unnest(n) AS one, generate_subscripts(n, 1) AS nth "
+                f"FROM ({sql})) WHERE one > 0"
+            )
+        groups = engine.fetch(sql)
         return groups.assign(code=self.cases.codes(groups))
 
     def _digests(self, groups: pd.DataFrame) -> dict[int, str]:

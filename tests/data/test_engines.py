@@ -118,6 +118,17 @@ def test_counts_and_verdicts_equal_those_in_memory(engine, placed):
     assert any(notice.startswith("40 rows were used") for notice in counted[1].notices)
 
 
+@pytest.mark.parametrize("engine", ["duckdb", "postgres"])
+@pytest.mark.parametrize("value", [-1e-300, np.nextafter(1, 2), np.inf, np.nan, None])
+def test_what_is_no_probability_is_refused(engine, value, placed):
+    log = make_log()
+    log["p"] = pd.array(pa.array([value, *log["p"][1:]]), pd.ArrowDtype(pa.float64()))
+    options = placed(engine, log)
+    for positive in (0, 1):
+        with pytest.raises(cm.InputError, match=r"column 'p' is .*(missing|between 0 and 1)"):
+            counts(**options, positive=positive, every="1d")
+
+
 @pytest.mark.parametrize("engine", ENGINES)
 def test_row_windows_break_ties_in_time_alike(engine, placed):
     log = make_log(400)

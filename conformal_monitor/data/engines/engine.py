@@ -18,6 +18,7 @@ class Engine(ABC):
     text_type = "VARCHAR"
     double_type = "DOUBLE"
     integer_type = "BIGINT"
+    has_histogram = False  # whether it has DuckDB's histogram(value, upper bounds)
     most_rows: int | None = None  # that may be brought into this process
 
     @abstractmethod

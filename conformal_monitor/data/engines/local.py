@@ -16,6 +16,8 @@ _BATCH_ROWS = 50_000
 
 
 class LocalEngine(Engine):
+    has_histogram = True
+
     def __init__(self) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="conformal-monitor-")
         self._numbers = count()
