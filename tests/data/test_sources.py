@@ -67,6 +67,14 @@ def test_partition_folders_are_columns(tmp_path):
     assert only == expected(LOG[::3], 24)
 
 
+def test_partitioned_parquet_is_counted_in_place(tmp_path, monkeypatch):
+    monkeypatch.delattr("conformal_monitor.data.sources.scans.stage")
+    LOG.assign(region=["EU", "US", None] * 100).to_parquet(tmp_path, partition_cols=["region"])
+    assert counts(tmp_path, every="1d", where={"region": "US"}) == expected(LOG[1::3], 24)
+    segments = audit(tmp_path, every="1d", segments=["region"])[0][0].segments[RULE.rule_id]
+    assert segments["region", "(missing)"] == expected(LOG[2::3], 24)[0]
+
+
 def test_probabilities_in_a_list(postgres, tmp_path):
     log = LOG.assign(p=[[1 - p, p] for p in LOG["p"]])
     log.to_csv(tmp_path / "log.csv")

@@ -105,6 +105,9 @@ class Scanner:
         expressions, clock = {}, Clock()
         for alias, field in fields.items():
             name = find_column(field.name, first.names, first.origin)
+            if name is None and field.kind == "text" and (own := self._by_folder(files, field)):
+                expressions[alias] = own
+                continue
             kind = first.schema.field(name).type if name else None
             if name is None or not (form := self._form(field, kind)):
                 return None
@@ -115,6 +118,16 @@ class Scanner:
                 zoned = getattr(kind, "tz", None)
                 clock = Clock.of_timestamps(self._engine, None if zoned else self.times.zone)
         return Scan(self._read([file.path for file in files], ""), expressions, clock, True)
+
+    def _by_folder(self, files: Sequence[File], field: Field) -> str | None:
+        """The column that folders such as region=EU stand for, if every file is in one."""
+        values = []
+        for file in files:
+            if (key := find_column(field.name, list(file.partitions), file.shown)) is None:
+                return None
+            value = file.partitions[key]
+            values.append("NULL" if value is None else self._engine.text(value))
+        return f"CAST([{', '.join(values)}][CAST(file_index AS BIGINT) + 1] AS VARCHAR)"
 
     def _form(self, field: Field, kind: pa.DataType) -> str | None:
         """How DuckDB reads a column of this type; None if it needs tidying first."""
