@@ -103,11 +103,12 @@ class Journal:
             return
         if self.lock().note != _FINISHED:
             baselines = {stored.number: stored.open() for stored in self._latest.state.baselines}
-            self._finish(self._latest, [window.open(baselines) for window in self._latest.windows])
+            windows = [window.open(baselines) for window in self._latest.windows]
+            self._finish(self._latest, windows, again=True)
 
-    def _finish(self, entry: Entry, windows: Sequence[WindowRecord]) -> None:
+    def _finish(self, entry: Entry, windows: Sequence[WindowRecord], again: bool = False) -> None:
         runs = {baseline.number: baseline.run_id for baseline in entry.state.baselines}
-        log_windows(self.client, windows, runs, entry.written_ms)
+        log_windows(self.client, windows, runs, entry.written_ms, again)
         for move in entry.alias_moves:
             self._move(move)
         self.lock().annotate(_FINISHED)

@@ -39,7 +39,11 @@ def windows_run(client: MlflowClient, name: str, version: int, rule_id: str) -> 
 
 
 def log_windows(
-    client: MlflowClient, records: Sequence[WindowRecord], runs: Mapping[int, str], written_ms: int
+    client: MlflowClient,
+    records: Sequence[WindowRecord],
+    runs: Mapping[int, str],
+    written_ms: int,
+    again: bool = False,
 ) -> None:
     """Safe to repeat: MLflow keeps one of several metrics with equal value, step and time."""
     metrics: dict[str, list[Metric]] = defaultdict(list)
@@ -56,8 +60,11 @@ def log_windows(
             latest[run] = part.verdict
     for run, verdict in latest.items():
         tags = [RunTag("status", str(verdict.status)), RunTag("explanation", verdict.explanation)]
+        # Earlier releases of MLflow fail on repeats in a batch of more than 100.
+        size = 100 if again else len(metrics[run])
         try:
-            client.log_batch(run, metrics[run], tags=tags, synchronous=True)
+            for at in range(0, len(metrics[run]), size):
+                client.log_batch(run, metrics[run][at : at + size], tags=tags, synchronous=True)
         except MlflowException as error:
             if "Not a directory" in str(error):  # all that shows of a server's file store
                 raise InputError(NOT_IN_FILES) from error
