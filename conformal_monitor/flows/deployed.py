@@ -40,7 +40,7 @@ get_logger("flow_runs").addFilter(_is_news)
 _OPTIONS: dict[str, Any] = {"persist_result": False, "on_crashed": [_report_crash]}
 
 
-@flow(name=AUDIT_FLOW, **_OPTIONS)
+@flow(name=AUDIT_FLOW, flow_run_name="audit {name}", **_OPTIONS)
 def audit(name: str, config: str = DEFAULT_CONFIG) -> State[Any]:
     """Audit a model's new windows, and ask for a recalibration if one is called for."""
 
@@ -58,7 +58,7 @@ def audit(name: str, config: str = DEFAULT_CONFIG) -> State[Any]:
     return _watched(name, config, work)
 
 
-@flow(name=RECALIBRATION_FLOW, **_OPTIONS)
+@flow(name=RECALIBRATION_FLOW, flow_run_name="recalibrate {name}", **_OPTIONS)
 def recalibrate(name: str, config: str = DEFAULT_CONFIG, force: bool = False) -> State[Any]:
     """Recalibrate a model if that is called for, then audit the windows that were held up."""
     return _watched(name, config, partial(_recalibrate_and_go_on, name, config, force))

@@ -4,19 +4,20 @@ import asyncio
 import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
-from itertools import count
+from datetime import datetime
 from pathlib import Path
-from typing import Any, cast
+from typing import cast
 from uuid import UUID
 
 from prefect.client.orchestration import get_client
 from prefect.runner import Runner
-from prefect.settings import PREFECT_API_URL, PREFECT_RUNNER_SERVER_ENABLE, temporary_settings
+from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from conformal_monitor.core.errors import ConformalMonitorError
 from conformal_monitor.flows.api import api_problem, ui_address
 from conformal_monitor.flows.deployments import model_deployments, refuse_takeover, schedule_zone
 from conformal_monitor.flows.failures import Outage, describe, remember_channels
+from conformal_monitor.flows.health import health_endpoint
 from conformal_monitor.flows.late_runs import cancel_late_runs
 from conformal_monitor.flows.local_server import LocalServer
 from conformal_monitor.flows.stopping import PromptRunner, exit_on_signals
@@ -35,6 +36,7 @@ class Service:
         self._models, self._say = models, say
         self._deployments = {n: model_deployments(n, config, s) for n, s in models.items()}
         self._outages: dict[str, Outage] = {}
+        self._runner: Runner | None = None
         self._down = False
         self._pause = _FIRST_PAUSE_SECONDS
 
@@ -42,6 +44,7 @@ class Service:
         exit_on_signals()
         remember_channels(self._models)
         with ExitStack() as stack:
+            stack.enter_context(health_endpoint(self._last_poll))
             if server:
                 self._say("No Prefect API is configured, so a local server is starting.")
                 stack.callback(server.stop)
@@ -53,10 +56,13 @@ class Service:
                 )
             for name, (audit, _) in self._deployments.items():
                 refuse_takeover(name, audit)
-            first = runner = self._deploy()
+            self._runner = self._deploy()
             self._introduce(server.url if server else ui_address())
-            while (failure := self._poll(runner, first)) is not None:
-                runner = self._wait_out(failure, server)
+            while (failure := self._poll(self._runner)) is not None:
+                self._runner = self._wait_out(failure, server)
+
+    def _last_poll(self) -> datetime | None:
+        return getattr(self._runner, "last_polled", None)
 
     def _deploy(self) -> Runner:
         """Register the deployments, and catch up at once on whatever was missed."""
@@ -77,30 +83,27 @@ class Service:
             self._say(f"Auditing {name} now, and then {when} ({schedule_zone(settings)}).")
         self._say(f"Prefect is at {address}. Ctrl-C stops serving.")
 
-    def _poll(self, runner: Runner, first: Runner) -> Exception | None:
+    def _poll(self, runner: Runner) -> Exception | None:
         """Run until told to stop. A runner gives up, for good, after three failed polls."""
 
         async def follow() -> None:
-            while runner.last_polled is None:
+            while self._last_poll() is None:
                 await asyncio.sleep(0.5)
-            for second in count():
-                # The health endpoint, if there is one, stays that of the first runner.
-                first.last_polled = runner.last_polled
-                if self._outages and second % _LONGEST_PAUSE_SECONDS == 0:
-                    await asyncio.to_thread(self._recover)
-                await asyncio.sleep(1)
+            while self._outages:
+                await asyncio.to_thread(self._recover)
+                await asyncio.sleep(_LONGEST_PAUSE_SECONDS)
 
         async def serve() -> None:
             follower = asyncio.create_task(follow())
+            # Has asyncio log a failure at once.
+            follower.add_done_callback(lambda task: task.cancelled() or task.result())
             try:
                 await runner.start()
             finally:
                 follower.cancel()
 
-        no_second_endpoint: dict[Any, bool] = {PREFECT_RUNNER_SERVER_ENABLE: False}
         try:
-            with temporary_settings({} if runner is first else no_second_endpoint):
-                asyncio.run(serve())
+            asyncio.run(serve())
         except Exception as error:  # noqa: BLE001
             return None if runner.stopping else error
         finally:

@@ -2,13 +2,16 @@ import os
 import re
 import signal
 from contextlib import suppress
+from datetime import UTC, datetime, timedelta
 from importlib.metadata import version
 from pathlib import Path
 
+import httpx
 import psutil
 import pytest
 from packaging.version import Version
 
+from conformal_monitor import InputError
 from tests.operations.models import add_model
 from tests.operations.processes import PrefectApi, answers, running
 from tests.operations.receiver import TOKEN
@@ -38,6 +41,7 @@ def child(serve, argument):
 def test_serve_alone_starts_a_server_outlasts_kills_and_stops_it(churn, receiver, tmp_path):
     port, health_port = free_port(), free_port()
     api = PrefectApi(f"http://127.0.0.1:{port}/api")
+    health = f"http://127.0.0.1:{health_port}/health"
     environment = os.environ | {
         "PREFECT_HOME": str(tmp_path / "prefect"),
         "PREFECT_RUNNER_POLL_FREQUENCY": "2",
@@ -59,16 +63,41 @@ def test_serve_alone_starts_a_server_outlasts_kills_and_stops_it(churn, receiver
         child(serve, "server").kill()
         serve.wait_for("Prefect's return", lambda: "Prefect is back" in serve.output)
         serve.wait_for("the next audit", lambda: api.runs(audit, "COMPLETED", "FAILED"))
-        serve.wait_for("health", lambda: answers(f"http://127.0.0.1:{health_port}/health"))
+        serve.wait_for("health", lambda: answers(health))
         serve.process.send_signal(signal.SIGINT)
         serve.finish()
     assert windows("churn") == [1, 2]
     crashed, lost, back, works = receiver.accepted
     assert [crashed["kind"], lost["kind"]] == ["failed", "failed"]
-    assert "SIGKILL" in crashed["message"]
+    assert "-9" in crashed["message"]
     assert "cannot be reached" in lost["message"]
     assert [back["id"], works["id"]] == [f"{lost['id']}-over", f"{crashed['id']}-over"]
     assert not answers(f"{api.url}/health")
+
+
+def test_health_is_good_only_after_a_recent_poll():
+    from prefect import settings
+
+    from conformal_monitor.flows.health import health_endpoint
+
+    port, polls = free_port(), [None]
+    enabled = {
+        settings.PREFECT_RUNNER_SERVER_ENABLE: True,
+        settings.PREFECT_RUNNER_SERVER_HOST: "127.0.0.1",
+        settings.PREFECT_RUNNER_SERVER_PORT: port,
+        settings.PREFECT_RUNNER_POLL_FREQUENCY: 600,
+    }
+    now, seen = datetime.now(UTC), []
+    with settings.temporary_settings(enabled), health_endpoint(lambda: polls[0]):
+        for polls[0] in (None, now, now - timedelta(hours=1)):
+            seen.append(httpx.get(f"http://127.0.0.1:{port}/health", timeout=60).status_code)
+        with (
+            settings.temporary_settings(enabled),
+            pytest.raises(InputError, match="PREFECT_RUNNER_SERVER_PORT"),
+            health_endpoint(lambda: now),
+        ):
+            pass
+    assert seen == [503, 200, 503]
 
 
 def test_an_audit_goes_on_without_prefect_when_it_is_down(churn, cli, monkeypatch):
