@@ -65,7 +65,10 @@ def sets(answers):
 
 def tool_environment(**extra):
     """For MLflow's commands, which look for python, uvicorn and uv on the path."""
-    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    python = Path(sys.executable)
+    # uv builds an environment only from an interpreter outside one, and must not download it.
+    path = os.pathsep.join([str(python.parent), str(python.resolve().parent), os.environ["PATH"]])
+    extra["UV_PYTHON_DOWNLOADS"] = "never"
     return os.environ | {"PATH": path} | {key: str(value) for key, value in extra.items()}
 
 
