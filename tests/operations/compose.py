@@ -11,6 +11,7 @@ import shutil
 import subprocess
 import sys
 from contextlib import contextmanager
+from importlib.metadata import version
 
 import yaml
 from sqlalchemy import create_engine, make_url, text
@@ -61,6 +62,8 @@ class Compose:
     @contextmanager
     def start(self, service, *more, **variables):
         command = [*map(self.local, SERVICES[service]["command"]), *more]
+        if service == "mlflow" and version("mlflow").startswith("3.0."):  # it fails on psycopg 3
+            command.append("--backend-store-uri=sqlite:///mlflow.db")
         log = self._folder / f"{service}.log"
         environment = self.environment(service) | variables
         with running(command, self.home(service), environment, log) as process:

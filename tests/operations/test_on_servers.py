@@ -339,7 +339,8 @@ def test_a_work_pool_audits_many_models_and_one_failure_spares_the_rest(
 
     (run,) = api.runs(everyone, "COMPLETED", "FAILED", "CRASHED")
     assert run["state"]["message"] == "1 of 2 models failed: broken.", output
-    assert "Traceback" not in output
+    # Prefect 3.4 prints one of its own for every failed run.
+    assert output.count("Traceback") <= output.count("prefect.exceptions.FailedRun")
     assert len(history("sound").windows) == 10
     told = {(alert["model"], alert["kind"]) for alert in receiver.accepted}
     assert told == {
