@@ -2,7 +2,7 @@
 
     python -m benchmarks.counting [--work FOLDER]
 
-Times are CPU seconds, the least of three turns that alternate between the sides. Ours is all that
+Times are CPU seconds, the least of five turns that alternate between the sides. Ours is all that
 an audit asks of the log: opening it, finding its windows, counting them and saving the position.
 """
 
@@ -23,7 +23,7 @@ import conformal_monitor as cm
 from conformal_monitor.data.log import open_log
 from conformal_monitor.settings.combined import make_settings
 
-FILES, DAYS, TURNS = 10, 100, 3
+FILES, DAYS, TURNS = 10, 100, 5
 START, DAY = 1_735_689_600 * 10**6, 86_400 * 10**6
 
 
@@ -45,9 +45,13 @@ def write_log(folder, rows):
 
 def bare(files, rule, by_day):
     line, day = rule.binning, "date_trunc('day', time), " * by_day
-    table = duckdb.connect().execute("SET enable_progress_bar = false").sql(
-        f"SELECT {day}p < {line.first_below:.17e}, p >= {line.second_from:.17e}, y, COUNT(*) "
-        f"FROM read_parquet('{files}') GROUP BY ALL"
+    table = (
+        duckdb.connect()
+        .execute("SET enable_progress_bar = false")
+        .sql(
+            f"SELECT {day}p < {line.first_below:.17e}, p >= {line.second_from:.17e}, y, COUNT(*) "
+            f"FROM read_parquet('{files}') GROUP BY ALL"
+        )
     )
     return sum(row[-1] for row in table.fetchall())
 

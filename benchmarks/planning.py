@@ -1,7 +1,7 @@
 """SSBC and leave-one-out beside the ``ssbc`` package, and the speed of a sweep.
 
-    uv venv /tmp/peer && uv pip install --python /tmp/peer/bin/python ssbc==1.4.0
-    python -m benchmarks.planning --peer-python /tmp/peer/bin/python
+    uv venv .venv-ssbc && uv pip install --python .venv-ssbc ssbc==1.4.0
+    python -m benchmarks.planning --peer-python .venv-ssbc/bin/python
 
 The package needs an environment of its own. Its runs and ours take turns, and times are CPU time.
 """

@@ -158,7 +158,7 @@ class SetBinning(Binning):
 
     @cached_property
     def limits(self) -> Floats:
-        return np.array(self.thresholds) + self.tolerance
+        return np.array([threshold + self.tolerance for threshold in self.thresholds])
 
     @cached_property
     def class_cuts(self) -> tuple[Floats, ...]:

@@ -32,7 +32,7 @@ def visible_region_of(membership: Bools) -> Ints:
     if n_classes == 2:
         return np.take([3, 2, 0, 1], 2 * membership[:, 0] + membership[:, 1])
     size = membership.sum(axis=1)
-    return np.where(size == 1, membership.argmax(axis=1), n_classes + (size == 0))
+    return np.asarray(np.where(size == 1, membership.argmax(axis=1), n_classes + (size == 0)))
 
 
 def _singletons(classes: Sequence[Label]) -> list[str]:

@@ -31,9 +31,10 @@ def run_diagnosis(
         recent = max(min(champion.first_window, last), last - RECENT_WINDOWS + 1)
         first = since or champion.onset or recent
         if not 1 <= first <= last:
+            remedy = "Run `audit` first" + (", or lower --from-window" if last else "")
             raise InputError(
                 f"Model {name!r} has {last} audited windows, so there are no rows from window "
-                f"{max(first, 1)} on. Run `audit` first{', or lower --from-window' if last else ''}."
+                f"{max(first, 1)} on. {remedy}."
             )
         # Rows are compared with the reference of the version that served the first of them.
         then = [b for b in session.state.baselines if b.first_window <= first]

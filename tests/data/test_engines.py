@@ -180,7 +180,7 @@ def test_spark_scores_on_its_executors_and_sends_back_only_counts(spark, tmp_pat
 def test_spark_takes_an_mllib_vector(spark):
     from pyspark.ml.functions import array_to_vector
 
-    log = make_log()
+    log = make_log(start="2025-03-01 00:00Z")  # Spark would read a bare time in the session's zone
     frame = spark.createDataFrame(pa.table(log.assign(p=[[1 - p, p] for p in log["p"]])))
     frame = frame.withColumn("p", array_to_vector(frame["p"]))
     assert counts(frame, probability="p[1]", every="1d") == expected(log, 72)

@@ -65,6 +65,13 @@ def test_the_examples_of_the_guarantees_run(capsys):
     assert f"# {capsys.readouterr().out.splitlines()[0]}" in code
 
 
+@pytest.mark.parametrize("name", ["planning", "backtest", "detection"])
+def test_the_examples_that_need_no_model_run(name):
+    examples = blocks(ROOT / "docs" / f"{name}.md", "python")
+    assert examples
+    exec("\n".join(examples), {})
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     for path, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", page.read_text()):
