@@ -26,7 +26,7 @@ class LedgerPrinter:
             print_json(window_rows.as_json(record))
         else:
             if self._needs_header:
-                say(window_rows.header(record.verdict.table.classes))
+                say(window_rows.header(record))
                 self._needs_header = False
             say(window_rows.row(record))
         for text in (*record.notices, *record.verdict.notices):

@@ -49,7 +49,8 @@ def status(name: _OneName = None, as_json: AsJson = False) -> None:
 
 
 def _show_all(models: "list[Standing]") -> None:
-    titles = ("model", "version", "status", "window", "until", "coverage", "deferral", "trend")
+    until = window_rows.until_title([r for model in models for r in model.history.windows[-1:]])
+    titles = ("model", "version", "status", "window", until, "coverage", "deferral", "trend")
     say(_LINE.format(*titles))
     for model in models:
         name = shortened(model.history.name, 256)
@@ -69,7 +70,7 @@ def _show_all(models: "list[Standing]") -> None:
 def _show_in_full(model: "Standing") -> None:
     _explain(model, tuple(term for term, _ in model.situation.facts))
     if records := model.history.windows[-_WINDOWS_IN_FULL:]:
-        say(f"\n{window_rows.header(records[-1].verdict.table.classes)}")
+        say(f"\n{window_rows.header(records[-1])}")
         for record in records:
             say(window_rows.row(record))
 

@@ -8,19 +8,23 @@ from conformal_monitor.reporting.wording import moment, percent, shortened
 
 if TYPE_CHECKING:
     from conformal_monitor.core.history import WindowRecord
-    from conformal_monitor.core.inputs import Label
 
 _LINE = "{:>6}  {:<16} {:>7} {:>7} {:<21} {:>8}  {}"
 _SHOUTED = ("drift", "breach")
 
 
-def header(classes: "Sequence[Label]") -> str:
-    coverage = " lowest coverage"
+def header(record: "WindowRecord") -> str:
+    classes, coverage = record.verdict.table.classes, " lowest coverage"
     if len(classes) == 2:
         names = [str(label) for label in classes]
         prefix = "cover " if max(map(len, names)) <= 4 else "cov "
         coverage = " ".join(f"{prefix + shortened(name, 6):>10}" for name in names)
-    return _LINE.format("window", "until", "rows", "version", coverage, "deferral", "status")
+    until = until_title([record])
+    return _LINE.format("window", until, "rows", "version", coverage, "deferral", "status")
+
+
+def until_title(records: "Sequence[WindowRecord]") -> str:
+    return "until (UTC)" if any(isinstance(record.end, str) for record in records) else "until"
 
 
 def row(record: "WindowRecord") -> str:

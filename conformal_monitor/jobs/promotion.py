@@ -74,7 +74,7 @@ def rollback(name: str, settings: Settings, *, to: int | None = None) -> Event:
         if target == current:
             raise InputError(f"Version {current} is @champion already. Name another with --to.")
         audit = _audit_of(session, target)
-        details = _comparison(session, audit)
+        details, caveat = _comparison(session, audit), _caveat(session, target)
         session.baselines.crown(target, audit, recalibrated=False)
         # A second rollback goes further back, rather than forth again.
         state.former_champions = earlier[: earlier.index(target)] if target in earlier else earlier
@@ -83,8 +83,9 @@ def rollback(name: str, settings: Settings, *, to: int | None = None) -> Event:
         session.move_alias("challenger", None)
         session.tell(
             "rollback",
-            f"Rolled back from version {current} to version {target}, with fresh evidence. Its "
-            "recalibrations will wait as @challenger for `promote`. Reload servers to use it.",
+            f"Rolled back from version {current} to version {target}, with fresh evidence. "
+            f"{caveat} Its recalibrations will wait as @challenger for `promote`. Reload servers "
+            "to use it.",
             details,
             alert=True,
         )
@@ -139,6 +140,14 @@ def _comparison(session: Session, audit: Audit) -> Json:
         "before": profile(before),
         "after": profile(audit.table),
     }
+
+
+def _caveat(session: Session, version: int) -> str:
+    """An old audit says nothing of today's rows, least of all after an incident."""
+    last = next((b for b in reversed(session.state.baselines) if b.version == version), None)
+    if last is None or last.status not in ("drift", "breach"):
+        return "The rates to expect of it are from its own audit, not from recent rows."
+    return f"Its audit's rates no longer held when it last served: {last.explanation}"
 
 
 def _below(session: Session, current: int) -> int:

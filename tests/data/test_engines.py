@@ -46,7 +46,8 @@ def placed(request, tmp_path):
             return {"source": url, "table": "log", "labels_table": "labels"}
         (tmp_path / "log").mkdir()
         for part in (0, 1):
-            log.iloc[part::2].to_parquet(tmp_path / "log" / f"{part}.parquet", index=False)
+            path = tmp_path / "log" / f"{part}.parquet"
+            log.iloc[part::2].to_parquet(path, index=False, coerce_timestamps="us")
         options = {"source": log if engine == "memory" else tmp_path / "log"}
         if labels is not None:
             labels.to_parquet(tmp_path / "labels.parquet", index=False)
@@ -189,7 +190,7 @@ def test_spark_takes_an_mllib_vector(spark):
 def test_a_spark_table_is_registered_and_audited_with_its_model(spark, store):
     log = make_log(1_500).rename(columns={"p": "x"})
     model = LogisticRegression().fit(log[["x"]].iloc[:300], log["y"].iloc[:300])
-    log.iloc[300:].to_parquet("log.parquet")
+    log.iloc[300:].to_parquet("log.parquet", coerce_timestamps="us")
     spark.read.parquet(os.fspath(Path.cwd() / "log.parquet")).createTempView("predictions")
     try:
         early = spark.sql("SELECT x, y FROM predictions WHERE time < '2025-03-16'")
@@ -215,7 +216,10 @@ def test_spark_reads_text_as_files_are_read(spark, tmp_path):
         read_reference(settings_for(engine="spark"), path)
 
 
-def test_spark_names_what_it_cannot_find(spark, tmp_path):
+def test_spark_names_what_it_cannot_find_or_read(spark, tmp_path):
+    make_log().astype({"time": "datetime64[ns]"}).to_parquet(tmp_path / "fine.parquet")
+    with pytest.raises(cm.InputError, match="times in nanoseconds"):
+        counts(tmp_path / "fine.parquet", engine="spark", every="1d")
     with pytest.raises(cm.InputError, match="nowhere"):
         counts(tmp_path / "nowhere", engine="spark", every="1d")
     with pytest.raises(cm.InputError, match="no_table"):

@@ -27,7 +27,7 @@ def test_it_logs_the_table_kpis_and_intervals_for_threshold_validation(how, stor
     fresh = made.audit.rule.audit(base.predict_proba(rows[FEATURES]), rows.y)
     covered, total = fresh.table.count("coverage", "yes")
     interval = binomtest(covered, total).proportion_ci()
-    logged = mlflow.get_run(result.run_id).data.metrics
+    logged = mlflow.last_active_run().data.metrics
     assert logged == result.metrics
     assert logged["coverage/class_yes"] == covered / total
     assert logged["coverage/class_yes/ci_low"] == pytest.approx(interval.low)

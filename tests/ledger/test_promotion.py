@@ -44,6 +44,7 @@ def test_the_next_audit_does_not_undo_a_rollback(model):
     model.audit()
     assert aliases() == {"champion": 2}
     assert (model.run("rollback").code, aliases()) == (0, {"champion": 1})
+    assert "no longer held when it last served: Coverage of" in events("rollback")[0].message
     assert (model.audit(), aliases()) == ([], {"champion": 1})
     model.live(6, **HARMFUL)
     assert {w["version"] for w in model.audit()} == {1}

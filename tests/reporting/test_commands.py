@@ -138,7 +138,7 @@ def test_an_empty_store_and_an_unknown_model_are_explained(cli, store):
 @pytest.mark.parametrize("classes", [(0, 1), ("x" * 90, "red\x1b[31m\n"), tuple("abcde")])
 def test_a_window_is_one_aligned_line_of_80_columns(classes):
     story = Story(classes).run(1).run(1, labelled=False)
-    header = window_rows.header(classes)
+    header = window_rows.header(story.windows[0])
     for record in story.windows:
         line = window_rows.row(record)
         assert is_plain(f"{header}\n{line}")

@@ -114,6 +114,11 @@ def _explanation(error: Exception) -> ConformalMonitorError:
         return ConformalMonitorError(
             "Spark's executors lack conformal-monitor. Install it in their Python environment."
         )
+    if "TIMESTAMP(NANOS" in text:
+        return InputError(
+            "Spark cannot read Parquet with times in nanoseconds. Write them in microseconds (in "
+            "pandas, coerce_timestamps='us'), or leave out --engine spark."
+        )
     coded = re.findall(r"\[[A-Z_.]+\] .+", text)
     reason = (coded[-1] if coded else text.partition("\n")[0]).partition(" SQLSTATE")[0]
     reason = reason[:400].rstrip(".")
