@@ -12,6 +12,10 @@ from conformal_monitor.settings.log import LogSettings
 from conformal_monitor.settings.windows import WindowSettings
 
 _Output = Annotated[Path, typer.Option("--output", "-o", help="The HTML file to write.")]
+_Last = Annotated[
+    int | None,
+    typer.Option(min=20, metavar="N", help="Show only the last N windows. Default: all."),
+]
 _FromWindow = Annotated[
     int | None,
     typer.Option(
@@ -21,12 +25,12 @@ _FromWindow = Annotated[
 _MOST_FEATURES = 10
 
 
-def report(name: Name, output: _Output = Path("report.html")) -> None:
+def report(name: Name, output: _Output = Path("report.html"), last: _Last = None) -> None:
     """Write one page that says whether the model is broken, since when, why, and what now."""
     with progress("Reading the ledger"):
         from conformal_monitor.jobs.report import ARTIFACT, write_report
 
-        written = write_report(name, output)
+        written = write_report(name, output, last)
     say(wrapped(f"{written.situation.headline}. {written.situation.next_step}"))
     say(f"Wrote {output}.")
     if written.logged:

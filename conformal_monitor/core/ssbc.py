@@ -190,7 +190,8 @@ def ssbc(
 
 def check_share(name: str, value: object) -> float:
     if not isinstance(value, Real) or not 0 < float(value) < 1:
-        raise InputError(f"{name} must be a number between 0 and 1, such as 0.1; got {value!r}.")
+        usual = 0.95 if name == "level" else 0.1
+        raise InputError(f"{name} must be a number between 0 and 1, like {usual}; got {value!r}.")
     # Through text, so that a float32 0.1 means one tenth.
     return float(str(value)) if isinstance(value, np.floating) else float(value)
 

@@ -28,9 +28,9 @@ def log_report(client: MlflowClient, history: History, run_id: str) -> None:
     client.log_text(run_id, monitoring_page(history), ARTIFACT)
 
 
-def write_report(name: str, output: Path) -> WrittenReport:
+def write_report(name: str, output: Path, last: int | None = None) -> WrittenReport:
     """The file comes first, so that read access to MLflow is enough to get it."""
-    summary = read_summary(name, recent=None)
+    summary = read_summary(name, recent=last)
     history, page = summary.history, monitoring_page(summary.history)
     try:
         output.parent.mkdir(parents=True, exist_ok=True)

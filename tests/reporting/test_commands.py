@@ -82,6 +82,16 @@ def test_report_writes_the_page_and_logs_the_same_to_mlflow(cli, rng, show):
     assert "Give another --output" in " ".join(refused.err.split())
 
 
+def test_a_report_can_keep_to_the_last_windows(cli, rng):
+    live(cli, [rows(rng, 6000)])
+    assert cli("report", "churn", "--output", "all.html").code == 0
+    assert cli("report", "churn", "--output", "last.html", "--last", "20").code == 0
+    whole, last = (Path(name).read_text("utf-8") for name in ("all.html", "last.html"))
+    assert "Rows 1,801 to 2,000" in whole
+    assert "Rows 1,801 to 2,000" not in last
+    assert "Rows 2,001 to 2,200" in last
+
+
 def test_a_diagnosis_on_demand_enters_the_ledger(cli, rng):
     rows(rng, 10).to_csv("log.csv", index=False)
     assert "Run `audit` first" in " ".join(cli("diagnose", "churn", *LOG).err.split())
