@@ -38,7 +38,7 @@ def plan(
     with progress("Sweeping settings"):
         from conformal_monitor.jobs.plan import run_plan
 
-        outline = run_plan(name, options.settings(name), output)
+        outline = run_plan(name, options.settings(name), output, options.flags)
     for text in outline.notices:
         notice(f"Notice: {text}")
     summary = outline.summary

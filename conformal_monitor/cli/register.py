@@ -30,7 +30,7 @@ def register(name: Name, options: Options, as_json: AsJson = False) -> None:
     with progress(f"Registering {name}"):
         from conformal_monitor.jobs.register import run_registration
 
-        made = run_registration(name, settings)
+        made = run_registration(name, settings, stated=options.flags)
     for text in made.notices:
         notice(wrapped(f"Notice: {text}"))
     if as_json:

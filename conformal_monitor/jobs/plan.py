@@ -1,6 +1,7 @@
 """Planning on labelled rows. Nothing is written to MLflow."""
 
 import tempfile
+from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
@@ -13,13 +14,15 @@ from conformal_monitor.settings.combined import Settings
 from conformal_monitor.tracking.packaging.staging import StagedBase
 
 
-def run_plan(name: str | None, settings: Settings, output: Path) -> Outline:
+def run_plan(
+    name: str | None, settings: Settings, output: Path, stated: Collection[str]
+) -> Outline:
     """Read the rows as ``register`` would, sweep them, and write the page."""
     with tempfile.TemporaryDirectory() as scratch:
         base = None
         if settings.base_model is not None:
             base = StagedBase.of(settings.base_model, Path(scratch), settings.code_paths)
-        reader = Reader(settings.model_copy(update={"store_features": False}), base)
+        reader = Reader(settings.model_copy(update={"store_features": False}), base, stated)
         sample = reader.read(None).sample
     outline = make_outline(sample, settings)
     page = plan_page(name or "conformal-monitor", outline.summary, outline.swept)

@@ -2,7 +2,7 @@
 
 import tempfile
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
@@ -77,7 +77,9 @@ def register(
         If the rows or the options cannot be used. Nothing is registered then.
     """
     settings = settings_for(name, config, options)
-    made = run_registration(name, settings, base_model=base_model, data=data, audit_data=audit_data)
+    made = run_registration(
+        name, settings, base_model=base_model, data=data, audit_data=audit_data, stated=options
+    )
     for notice in made.notices:
         warnings.warn(notice, ConformalMonitorWarning, stacklevel=2)
     return made
@@ -90,6 +92,7 @@ def run_registration(
     base_model: Any = None,
     data: Any = None,
     audit_data: Any = None,
+    stated: Collection[str] = (),
 ) -> Registration:
     """Everything that can be refused is checked before the first write to MLflow."""
     base_model = settings.base_model if base_model is None else base_model
@@ -105,7 +108,7 @@ def run_registration(
             base = None
             if base_model is not None:
                 base = StagedBase.of(base_model, folder, settings.code_paths)
-            reader = Reader(settings, base)
+            reader = Reader(settings, base, stated)
             rows = reader.read(data)
             held_out = None if audit_data is None else reader.read(audit_data)
             result = calibrate_and_audit(rows, held_out, settings)

@@ -1,7 +1,7 @@
 """Labelled rows for a registration, with their logged or freshly computed probabilities."""
 
 import re
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from typing import Any
@@ -14,6 +14,7 @@ from scipy.optimize import linear_sum_assignment
 from conformal_monitor.core.calibration import Sample
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import Label, find_class, listing, refuse_reversed
+from conformal_monitor.data.own_rows import fit_to_rows
 from conformal_monitor.data.reference import read_reference
 from conformal_monitor.data.rows import Rows
 from conformal_monitor.settings.combined import Settings
@@ -35,12 +36,17 @@ class Labelled:
 
 
 class Reader:
-    """Reads the calibration rows, and then any audit rows in just the same way."""
+    """Reads the calibration rows, and then any audit rows in just the same way.
 
-    def __init__(self, settings: Settings, base: StagedBase | None) -> None:
+    ``stated`` names the options that the call gave, as against the config file.
+    """
+
+    def __init__(
+        self, settings: Settings, base: StagedBase | None, stated: Collection[str]
+    ) -> None:
         self.scoring: Scoring | None = None
         self.notices: list[str] = []
-        self._base = base
+        self._base, self._stated = base, stated
         self._classes: tuple[Label, ...] | None = None
         self._settings = settings
         if base is not None:
@@ -66,7 +72,8 @@ class Reader:
         example = read.rows.features
         if example is None or not (log.folder or log.columns):
             return example
-        others = read_reference(self._settings, source, self._classes, features=True).features
+        settings, _ = fit_to_rows(self._settings, source, self._stated)
+        others = read_reference(settings, source, self._classes, features=True).features
         if read.rows.ids is not None and others is not None:
             ids = read.rows.ids
             # Ids are read as text, but the signature must declare what callers will send.
@@ -78,8 +85,11 @@ class Reader:
         return example
 
     def _rows(self, source: Any) -> Rows:
+        settings, notices = fit_to_rows(self._settings, source, self._stated)
+        self.notices += notices
+
         def read(classes: Sequence[Any] | None) -> Rows:
-            return read_reference(self._settings, source, classes, self._wanted_features())
+            return read_reference(settings, source, classes, self._wanted_features())
 
         own, named = self._classes or (self._base and self._base.classes), self._settings.classes
         if own and (self._classes or not is_encoded(own)):
