@@ -23,10 +23,11 @@ _REPAID = "repaid"  # kept among the incidents, since it too calls for a new ver
 
 @dataclass(frozen=True)
 class Need:
-    """A recalibration that is due, on windows ``first_window`` to ``last_window``."""
+    """A recalibration that is due, on the labelled rows of a span of windows."""
 
     first_window: int
     last_window: int
+    labelled: int
     ready: bool
     message: str
     key: str
@@ -144,7 +145,7 @@ class Recalibrator:
                 f"Recalibration can use {sum(span.cases):,} labelled rows of windows "
                 f"{span.first} to {memory.window}."
             )
-        return Need(span.first, memory.window, ready, message, key)
+        return Need(span.first, memory.window, sum(span.cases), ready, message, key)
 
     def propose(self, need: Need, sample: Sample) -> Proposal:
         """Split the need's rows, calibrate on one part, and audit and gate on the other."""

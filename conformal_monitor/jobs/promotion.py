@@ -61,7 +61,13 @@ def origin(details: Json) -> str:
     if "first_window" not in details:
         return ""
     first, last = details["first_window"], details["last_window"]
-    return f", calibrated on window{f' {first}' if first == last else f's {first} to {last}'}"
+    span = f"window {first}" if first == last else f"windows {first} to {last}"
+    if "audited_rows" not in details:
+        return f", calibrated on {span}"
+    return (
+        f", calibrated on what the log still holds of {span} ({details['rows']:,} of "
+        f"{details['audited_rows']:,} labelled rows)"
+    )
 
 
 def rollback(name: str, settings: Settings, *, to: int | None = None) -> Event:

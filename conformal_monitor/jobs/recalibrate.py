@@ -107,6 +107,8 @@ def _decide(session: Session, need: Need) -> _Result:
         "before": profile(rule.table(rule.binning.count(sample.values, sample.codes))),
         "after": profile(proposal.audit.table),
     }
+    if len(sample) < min(need.labelled, _MOST_ROWS):
+        details["audited_rows"] = need.labelled
     version = _publish(session, need, proposal.audit, details)
     return _gate(session, need, proposal, proposal.audit, version, details)
 

@@ -39,6 +39,19 @@ def test_hard_predictions_after_a_breach_do_not_block_the_backlog(model):
     assert "hard predictions" in events("retrain")[0].message
 
 
+def test_a_recalibration_says_when_the_log_has_lost_rows_since_the_onset(model):
+    model.live(4, **HARMFUL)
+    model.audit("--recalibrate", "never")
+    model.log.unlink()
+    model.log = model.log.with_name("next.csv")
+    model.append(model.rows(10, **HARMFUL))
+    assert model.audit() == []
+    assert (versions(), events("retrain")) == ([1], [])
+    model.live(1, **HARMFUL)
+    model.audit()
+    assert "holds of windows 1 to 5 (400 of 2,000 labelled rows)" in events("promoted")[0].message
+
+
 def test_the_next_audit_does_not_undo_a_rollback(model):
     model.live(4, **HARMFUL)
     model.audit()
