@@ -6,7 +6,7 @@ import typer
 
 from conformal_monitor.cli.ledger_output import LedgerPrinter
 from conformal_monitor.cli.options import AsJson, Name, Options, with_options
-from conformal_monitor.cli.output import notice, progress, say
+from conformal_monitor.cli.output import notice, progress, say, wrapped
 from conformal_monitor.cli.prefect_api import prefect_api_configured
 from conformal_monitor.settings.log import LogSettings
 from conformal_monitor.settings.monitoring import MonitoringSettings
@@ -51,7 +51,10 @@ def audit(name: Name, options: Options, as_json: AsJson = False) -> None:
             result = run_audit(name, settings, on_window=on_window, on_event=printer.event)
     count = len(result.windows)
     lines = [f"{count:,} new window{'s' * (count != 1)}." if count else "No new closed window."]
-    lines += [f"Status: {result.standing}.", *filter(None, [result.link])]
-    (notice if as_json else say)(" ".join(lines))
+    lines += [f"The champion's status is {result.standing}.", result.caveat]
+    tell = notice if as_json else say
+    tell(wrapped(" ".join(lines)))
+    if result.link:
+        tell(result.link)
     if settings.fail_on and result.status in (settings.fail_on, "breach"):
         raise typer.Exit(3)

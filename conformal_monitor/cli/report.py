@@ -23,6 +23,7 @@ _FromWindow = Annotated[
     ),
 ]
 _MOST_FEATURES = 10
+_CHANGE_COLUMN = 37
 
 
 def report(name: Name, output: _Output = Path("report.html"), last: _Last = None) -> None:
@@ -60,7 +61,7 @@ def diagnose(
         say(f"\n{'feature':<22} effect        reference to current")
     for shift in found.shifts[:_MOST_FEATURES]:
         moved = "moved" if shift.moved else ""
-        change = shortened(shift.change, 43)
+        change = wrapped(shortened(shift.change, 200), indent=" " * _CHANGE_COLUMN).lstrip()
         say(f"{shortened(shift.feature, 22):<22} {shift.effect:6.2f} {moved:<6} {change}")
         if shift.where:
             say(f" {shift.where}")

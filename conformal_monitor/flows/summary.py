@@ -19,7 +19,7 @@ def audit_headline(result: AuditResult) -> str:
     else:
         done = f"Audited windows {first} to {last}"
     waits = " Later windows wait for the recalibration." if result.need else ""
-    return f"{done}; the status is {result.standing}.{waits}"
+    return f"{done}; the status is {result.standing}.{waits} {result.caveat}".rstrip()
 
 
 def markdown(

@@ -9,6 +9,7 @@ import pandas as pd
 
 from conformal_monitor.core.history import Event, WindowRecord, windows_frame
 from conformal_monitor.core.recalibration import Need
+from conformal_monitor.core.table import Table
 from conformal_monitor.data.log import WindowCounts
 from conformal_monitor.data.windows import Window
 from conformal_monitor.jobs import liveness, log_checks
@@ -22,7 +23,8 @@ from conformal_monitor.settings.combined import Settings
 _LARGEST_BATCH = 256
 # Counts under a rule that is about to be replaced are wasted, and changes tend to come in runs.
 _BATCH_AFTER_PROMOTION = 32
-_SEVERITY = ("ok", "drift", "breach")
+_TROUBLE = ("drift", "breach")
+_SEVERITY = ("no_data", "ok", *_TROUBLE)
 
 
 @dataclass(frozen=True)
@@ -30,7 +32,8 @@ class AuditResult:
     """What one run added to the ledger.
 
     ``need`` is a recalibration that the remaining windows wait for. ``standing`` is the champion's
-    status now, and ``status`` the worst of that and of the new windows'.
+    status now, which is ``no_data`` while nothing checks it, and ``status`` the worst of that and
+    of the new windows'.
     """
 
     windows: tuple[WindowRecord, ...]
@@ -39,6 +42,19 @@ class AuditResult:
     link: str | None
     status: str
     standing: str = "ok"
+
+    @property
+    def caveat(self) -> str:
+        """What the champion's status alone would hide."""
+        if not self.windows or self.standing in _TROUBLE:
+            return ""
+        last = self.windows[-1]
+        troubled = [part for part in last.parts if part.verdict.status in _TROUBLE]
+        return " ".join(
+            f"Window {last.number} shows {part.verdict.status} under version {part.version}, "
+            "which is no longer @champion."
+            for part in troubled
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each new window."""
@@ -73,18 +89,24 @@ def run_audit(
             liveness.watch_clock(session)
         session.commit()
         log_incident_report(session)
+        standing = _standing(session)
         seen = [str(part.verdict.status) for w in committed.windows for part in w.parts]
-        status = max(
-            (s for s in (*seen, session.champion.status) if s in _SEVERITY), key=_SEVERITY.index
-        )
+        status = max([standing, *seen], key=_SEVERITY.index)
         added = tuple(committed.windows), tuple(committed.events)
-        return AuditResult(*added, need, session.link(), status, session.champion.status)
+        return AuditResult(*added, need, session.link(), status, standing)
 
     result = in_session(name, settings, work, data, committed)
     # The lease is free by now, so a recalibration that starts at once need not wait for it.
     if result.need is not None and on_need is not None:
         on_need(result.need)
     return result
+
+
+def _standing(session: Session) -> str:
+    champion = session.champion
+    was_checked = champion.table is not None and Table.from_dict(champion.table).n > 0
+    is_watched = was_checked and not session.state.silent
+    return champion.status if is_watched or champion.status in _TROUBLE else "no_data"
 
 
 def _check_options(session: Session) -> None:

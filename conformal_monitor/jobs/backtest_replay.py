@@ -14,6 +14,7 @@ from conformal_monitor.core.recalibration import Need
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.core.verdict import Status, Verdict
 from conformal_monitor.data.windows import Window, WindowCounts
+from conformal_monitor.reporting.wording import windows
 from conformal_monitor.settings.monitoring import MonitoringSettings
 
 
@@ -117,10 +118,9 @@ class _Loop:
             self._refuse(proposal.message, details)
             return
         self.crown(proposal.audit, need.last_window + 1)
-        message = (
-            f"Version {parent.version + 1} takes over, calibrated on windows {need.first_window} "
-            f"to {need.last_window}. {profile_change(before, after)}"
-        )
+        span = windows(need.first_window, need.last_window)
+        change = profile_change(before, after, proposal.audit)
+        message = f"Version {parent.version + 1} takes over, calibrated on {span}. {change}"
         self._say_once("promoted", message, details)
 
     def _refuse(self, reason: str, details: Json) -> None:

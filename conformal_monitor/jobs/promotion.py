@@ -13,6 +13,7 @@ from conformal_monitor.core.history import Event
 from conformal_monitor.core.inputs import listing
 from conformal_monitor.core.profile import profile, profile_change
 from conformal_monitor.jobs.session import Session, in_session
+from conformal_monitor.reporting.wording import windows
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.tracking import registry
 from conformal_monitor.tracking.ledger import read_since
@@ -51,7 +52,7 @@ def put_in_service(
     session.move_alias("challenger", None, only_from=version)
     message = (
         f"Version {version} replaces version {parent} as @champion{origin(details)}. "
-        f"{profile_change(details['before'], details['after'])} Reload servers to use it."
+        f"{profile_change(details['before'], details['after'], audit)} Reload servers to use it."
     )
     session.tell("promoted", message, details, alert=True)
     return message
@@ -60,8 +61,7 @@ def put_in_service(
 def origin(details: Json) -> str:
     if "first_window" not in details:
         return ""
-    first, last = details["first_window"], details["last_window"]
-    span = f"window {first}" if first == last else f"windows {first} to {last}"
+    span = windows(details["first_window"], details["last_window"])
     if "audited_rows" not in details:
         return f", calibrated on {span}"
     return (

@@ -153,7 +153,7 @@ def _gate(
         return _refuse(session, version, proposal.message, details)
     message = (
         f"Version {version}{origin(details)}, passed its gate and waits as @challenger, because "
-        f"{held}. {profile_change(details['before'], details['after'])} "
+        f"{held}. {profile_change(details['before'], details['after'], audit)} "
         "`promote` makes it the champion."
     )
     session.tell("challenger", message, details, version=version, alert=True)

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
+from conformal_monitor.reporting.shifts import UNLOGGED
+
 MISSING = "(missing)"
 OTHER = "(other)"
 
@@ -38,7 +40,7 @@ def comparable(
     features, skipped = [], {}
     for name in before | after:
         if name not in after:
-            skipped[name] = "absent from the current rows"
+            skipped[name] = UNLOGGED
         elif name not in before:
             skipped[name] = "absent from the reference rows"
         elif isinstance(found := _feature(name, before[name], after[name]), Feature):

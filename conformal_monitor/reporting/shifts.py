@@ -8,6 +8,7 @@ from conformal_monitor.core.formats import Json
 from conformal_monitor.reporting.wording import counted, joined, shortened
 
 SMALLEST_EFFECT = 0.1
+UNLOGGED = "absent from the current rows"
 _TOO_COARSE = 0.25
 _RELABELLED = "No feature moved over all rows, which points to the labels or the concept."
 
@@ -68,6 +69,11 @@ class Diagnosis:
             return (
                 f"No feature moved clearly, but {self.reference_rows:,} and {self.current_rows:,} "
                 f"rows can only show a shift of more than {blind_below:.0%} of rows."
+            )
+        if unlogged := sum(reason == UNLOGGED for reason in self.skipped.values()):
+            return (
+                f"No feature moved ({len(self.shifts):,} compared), but the log lacks "
+                f"{counted(unlogged, 'other')}. The cause may lie there, or in the labels."
             )
         return (
             f"No feature moved ({len(self.shifts):,} compared), which points to the labels or the "

@@ -124,6 +124,15 @@ def test_rows_are_judged_by_the_rule_that_served_them(model):
     assert "Reload" in outcome.err
 
 
+def test_a_champion_that_no_row_has_checked_is_not_called_ok(model):
+    old = cm.load_model(f"models:/{NAME}/1").audit.rule
+    model.append(model.rows(6 * ROWS, **HARMFUL).assign(rule_id=old.rule_id))
+    said = " ".join(model.run("audit").out.split())
+    assert "The champion's status is no_data. Window 6 shows breach under version 1" in said
+    model.append(model.rows(ROWS, **HARMFUL).assign(rule_id=None))
+    assert model.run("audit").out.endswith("The champion's status is ok.\n")
+
+
 def test_changed_rows_are_reported_once_and_not_counted_again(model):
     model.live(3)
     model.audit()

@@ -180,6 +180,12 @@ def test_no_moved_feature_points_to_the_labels_unless_rows_are_too_few_to_tell()
     assert "concept" not in few
 
 
+def test_features_that_the_log_lacks_leave_the_cause_open():
+    rng = np.random.default_rng(2)
+    found = ranking(twenty(rng, 3000), twenty(rng, 3000).iloc[:, :2])
+    assert found.finding.startswith("No feature moved (2 compared), but the log lacks 18 others")
+
+
 def test_the_same_rows_in_another_format_have_not_moved():
     rng = np.random.default_rng(6)
     reference = pd.DataFrame(
