@@ -39,6 +39,15 @@ def test_hard_predictions_after_a_breach_do_not_block_the_backlog(model):
     assert "hard predictions" in events("retrain")[0].message
 
 
+def test_a_candidate_from_selective_labels_waits_for_a_person(model):
+    rows = model.rows(6_000, **HARMFUL)
+    model.append(rows.assign(y=rows.y.where(rows.p.between(0.2, 0.5))))
+    model.audit()
+    assert aliases() == {"champion": 1, "challenger": 2}
+    assert "these figures are biased" in events("breach")[0].message
+    assert "labelled selectively" in events("challenger")[0].message
+
+
 def test_a_recalibration_says_when_the_log_has_lost_rows_since_the_onset(model):
     model.live(4, **HARMFUL)
     model.audit("--recalibrate", "never")
