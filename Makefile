@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/python --constraint requirements.lock
+# Three workers keep two cores busy, since tests of servers mostly wait.
+IN_PARALLEL := --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
 .PHONY: demo test test-oldest lint install lock
 
@@ -10,7 +12,7 @@ demo: $(VENV)/.product
 	@$(BIN)/conformal-monitor demo
 
 test: $(VENV)/.tools
-	$(BIN)/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(BIN)/pytest $(IN_PARALLEL) $(ARGS)
 
 # The lower bounds in pyproject.toml. Their own dependencies are held to that time, as they are in
 # an existing install; DuckDB and Evidently have later bounds.
@@ -24,7 +26,7 @@ test-oldest: | $(BIN)/uv
 		--resolution lowest-direct > $(OLDEST)/lowest.txt
 	$(BIN)/uv pip install --quiet --python $(OLDEST) $(THEN) \
 		--requirement $(OLDEST)/lowest.txt --group dev --editable .
-	$(OLDEST)/bin/pytest --numprocesses 2 --dist loadfile $(ARGS)
+	$(OLDEST)/bin/pytest $(IN_PARALLEL) $(ARGS)
 
 lint: $(VENV)/.tools
 	$(BIN)/ruff check .

@@ -32,6 +32,13 @@ for variable in (
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=60, database=None)
 settings.load_profile("seeded")
 
+_SLOWEST_FILES = {"test_engines.py", "test_kills.py", "test_on_servers.py", "test_serve.py"}
+
+
+def pytest_collection_modifyitems(items):
+    """Slow files start first, so that no worker is left alone with one at the end."""
+    items.sort(key=lambda item: item.path.name not in _SLOWEST_FILES)
+
 
 @pytest.fixture(scope="session", autouse=True)
 def _own_prefect_home(tmp_path_factory):
