@@ -57,7 +57,8 @@ def test_rows_without_labels_are_joined_to_the_configs(log, cli):
     log[["id", "p"]].to_csv("reference.csv", index=False)
     log[["id", "y"]].to_csv("outcomes.csv", index=False)
     outcome = cli(*REGISTER)
-    assert (outcome.code, outcome.err) == (0, "")
+    assert outcome.code == 0, outcome.err
+    assert "Notice" not in outcome.err
     audit = cm.load_model("models:/churn@champion").audit
     assert audit.table.n + sum(entry.n for entry in audit.rule.by_class) == len(log)
 

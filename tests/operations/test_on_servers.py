@@ -332,10 +332,11 @@ def test_a_work_pool_audits_many_models_and_one_failure_spares_the_rest(
         api.deployment("audit", "one-model"),
         api.deployment("recalibration", "on-request"),
     )
-    api.call("POST", f"deployments/{everyone['id']}/create_flow_run", tags=[])
-    alone = {"name": "007", "config": "alone.toml"}
-    api.call("POST", f"deployments/{one['id']}/create_flow_run", parameters=alone)
-    output = prefect("worker", "start", "--pool", "conformal-monitor", "--run-once")
+    alone, output = {"name": "007", "config": "alone.toml"}, ""
+    # In turn, since Prefect 3.4's worker can crash one of two runs that it starts together.
+    for deployment, parameters in ((everyone, {}), (one, alone)):
+        api.call("POST", f"deployments/{deployment['id']}/create_flow_run", parameters=parameters)
+        output += prefect("worker", "start", "--pool", "conformal-monitor", "--run-once")
 
     (run,) = api.runs(everyone, "COMPLETED", "FAILED", "CRASHED")
     assert run["state"]["message"] == "1 of 2 models failed: broken.", output
