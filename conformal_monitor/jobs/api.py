@@ -25,8 +25,9 @@ def audit(
     Returns
     -------
     AuditResult
-        ``status`` is the worst that was met, ``to_frame()`` has a row for each new window, and
-        each of ``events`` has a ``kind`` and a ``message``.
+        ``status`` is the worst that was met, or ``no_data`` if nothing was checked.
+        ``to_frame()`` has a row for each new window, and each of ``events`` has a ``kind`` and a
+        ``message``.
     """
     return run_audit(name, settings_for(name, config, options), data=data)
 

@@ -18,13 +18,13 @@ from conformal_monitor.jobs.judging import judge, watch_unlabelled
 from conformal_monitor.jobs.recalibrate import decide, ready_need
 from conformal_monitor.jobs.session import Committed, Session, in_session
 from conformal_monitor.planning.pricing import configured_costs
+from conformal_monitor.reporting.situation import TROUBLE
 from conformal_monitor.settings.combined import Settings
 
 _LARGEST_BATCH = 256
 # Counts under a rule that is about to be replaced are wasted, and changes tend to come in runs.
 _BATCH_AFTER_PROMOTION = 32
-_TROUBLE = ("drift", "breach")
-_SEVERITY = ("no_data", "ok", *_TROUBLE)
+_SEVERITY = ("no_data", "ok", "drift", "breach")
 
 
 @dataclass(frozen=True)
@@ -46,10 +46,10 @@ class AuditResult:
     @property
     def caveat(self) -> str:
         """What the champion's status alone would hide."""
-        if not self.windows or self.standing in _TROUBLE:
+        if not self.windows or self.standing in TROUBLE:
             return ""
         last = self.windows[-1]
-        troubled = [part for part in last.parts if part.verdict.status in _TROUBLE]
+        troubled = [part for part in last.parts if part.verdict.status in TROUBLE]
         return " ".join(
             f"Window {last.number} shows {part.verdict.status} under version {part.version}, "
             "which is no longer @champion."
@@ -106,7 +106,7 @@ def _standing(session: Session) -> str:
     champion = session.champion
     was_checked = champion.table is not None and Table.from_dict(champion.table).n > 0
     is_watched = was_checked and not session.state.silent
-    return champion.status if is_watched or champion.status in _TROUBLE else "no_data"
+    return champion.status if is_watched or champion.status in TROUBLE else "no_data"
 
 
 def _check_options(session: Session) -> None:

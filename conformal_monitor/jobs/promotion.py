@@ -13,6 +13,7 @@ from conformal_monitor.core.history import Event
 from conformal_monitor.core.inputs import listing
 from conformal_monitor.core.profile import profile, profile_change
 from conformal_monitor.jobs.session import Session, in_session
+from conformal_monitor.reporting.situation import TROUBLE
 from conformal_monitor.reporting.wording import windows
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.tracking import registry
@@ -151,7 +152,7 @@ def _comparison(session: Session, audit: Audit) -> Json:
 def _caveat(session: Session, version: int) -> str:
     """An old audit says nothing of today's rows, least of all after an incident."""
     last = next((b for b in reversed(session.state.baselines) if b.version == version), None)
-    if last is None or last.status not in ("drift", "breach"):
+    if last is None or last.status not in TROUBLE:
         return "The rates to expect of it are from its own audit, not from recent rows."
     return f"Its audit's rates no longer held when it last served: {last.explanation}"
 
