@@ -5,8 +5,8 @@ import time
 import numpy as np
 import pandas as pd
 
+from conformal_monitor.diagnosis.ranking import rank
 from conformal_monitor.reporting.pages import monitoring_page
-from conformal_monitor.reporting.ranking import rank
 from tests.reporting.stories import Story
 
 TRIALS = 100

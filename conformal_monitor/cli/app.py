@@ -12,15 +12,13 @@ import typer
 from conformal_monitor._version import __version__
 from conformal_monitor.cli.audit import audit
 from conformal_monitor.cli.backtest import backtest
+from conformal_monitor.cli.decisions import promote, rebaseline, recalibrate, rollback
 from conformal_monitor.cli.demo import demo
-from conformal_monitor.cli.init import init
 from conformal_monitor.cli.output import notice, say, wrapped
 from conformal_monitor.cli.plan import plan
-from conformal_monitor.cli.promotion import promote, rebaseline, rollback
-from conformal_monitor.cli.recalibrate import recalibrate
 from conformal_monitor.cli.register import register
 from conformal_monitor.cli.report import diagnose, report
-from conformal_monitor.cli.serve import serve
+from conformal_monitor.cli.serve import init, serve
 from conformal_monitor.cli.status import status
 from conformal_monitor.core.errors import ConformalMonitorError, ConformalMonitorWarning, InputError
 

@@ -9,9 +9,8 @@ from conformal_monitor.cli.options import AsJson, Name, Options, with_options
 from conformal_monitor.cli.output import notice, progress, say, wrapped
 from conformal_monitor.cli.prefect_api import prefect_api_configured
 from conformal_monitor.settings.log import LogSettings
-from conformal_monitor.settings.monitoring import MonitoringSettings
+from conformal_monitor.settings.monitoring import MonitoringSettings, PromotionSettings
 from conformal_monitor.settings.planning import PlanningSettings
-from conformal_monitor.settings.promotion import PromotionSettings
 from conformal_monitor.settings.reporting import ReportingSettings
 from conformal_monitor.settings.windows import WindowSettings
 

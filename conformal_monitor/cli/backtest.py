@@ -8,9 +8,8 @@ import typer
 from conformal_monitor.cli.options import AsJson, Options, with_options
 from conformal_monitor.cli.output import notice, print_json, progress, say, wrapped
 from conformal_monitor.core.errors import InputError
-from conformal_monitor.settings.backtest import BacktestSettings
 from conformal_monitor.settings.log import LogSettings
-from conformal_monitor.settings.monitoring import MonitoringSettings
+from conformal_monitor.settings.monitoring import BacktestSettings, MonitoringSettings
 
 if TYPE_CHECKING:
     from conformal_monitor.jobs.backtest_result import Backtest

@@ -17,7 +17,7 @@ def demo() -> None:
         from conformal_monitor.jobs.register import run_registration
         from conformal_monitor.reporting.pages import monitoring_page
         from conformal_monitor.settings.combined import make_settings
-        from conformal_monitor.tracking.ledger import read_history
+        from conformal_monitor.tracking.ledger.reader import read_history
 
         world = World()
         registered = run_registration(

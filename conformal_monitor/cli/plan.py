@@ -8,8 +8,8 @@ import typer
 from conformal_monitor.cli.options import AsJson, Options, with_options
 from conformal_monitor.cli.output import notice, print_json, progress, say, wrapped
 from conformal_monitor.core.formats import Json
+from conformal_monitor.core.wording import shortened
 from conformal_monitor.reporting import plan_wording as words
-from conformal_monitor.reporting.wording import shortened
 from conformal_monitor.settings.log import LogSettings
 from conformal_monitor.settings.planning import PlanningSettings
 

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING
 
 from conformal_monitor.cli.output import say, wrapped
 from conformal_monitor.core.formats import Json
-from conformal_monitor.reporting.wording import percent, shortened
+from conformal_monitor.core.wording import percent, shortened
 
 if TYPE_CHECKING:
     from conformal_monitor.core.audit import Audit

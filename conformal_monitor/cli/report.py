@@ -7,7 +7,7 @@ import typer
 
 from conformal_monitor.cli.options import AsJson, Name, Options, with_options
 from conformal_monitor.cli.output import print_json, progress, say, wrapped
-from conformal_monitor.reporting.wording import shortened, windows
+from conformal_monitor.core.wording import shortened, windows
 from conformal_monitor.settings.log import LogSettings
 from conformal_monitor.settings.windows import WindowSettings
 

@@ -9,7 +9,7 @@ from conformal_monitor.cli import window_rows
 from conformal_monitor.cli.options import AsJson
 from conformal_monitor.cli.output import print_json, progress, say, wrapped
 from conformal_monitor.core.formats import Json
-from conformal_monitor.reporting.wording import NOTHING, counted, moment, percent, shortened
+from conformal_monitor.core.wording import NOTHING, counted, moment, percent, shortened
 
 if TYPE_CHECKING:
     from conformal_monitor.core.history import History

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
 from conformal_monitor.core.formats import Json
-from conformal_monitor.reporting.wording import moment, percent, shortened
+from conformal_monitor.core.wording import moment, percent, shortened
 
 if TYPE_CHECKING:
     from conformal_monitor.core.history import WindowRecord

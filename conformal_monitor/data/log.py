@@ -15,23 +15,22 @@ from conformal_monitor.core.errors import InputError, warn
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.rule import Rule
-from conformal_monitor.data.bias import BiasWatch
-from conformal_monitor.data.cases import Cases
-from conformal_monitor.data.columns import Field, Fields, find_column, find_scores
-from conformal_monitor.data.counting import WindowCounter
-from conformal_monitor.data.cutting.by_rows import RowCutter
-from conformal_monitor.data.cutting.by_time import TimeCutter
-from conformal_monitor.data.cutting.cutter import Cutter
-from conformal_monitor.data.cutting.definition import define_windows
-from conformal_monitor.data.inputs import Features, Scorer, values_of
+from conformal_monitor.core.windows import Window, WindowCounts
+from conformal_monitor.data.backends.base import Order, Relation
+from conformal_monitor.data.backends.local import LocalSource
+from conformal_monitor.data.backends.opening import Sources
 from conformal_monitor.data.mistakes import about_filter, about_join, about_overlap
+from conformal_monitor.data.parsing.times import DAY, instant, iso
+from conformal_monitor.data.query.columns import Field, Fields, find_column, find_scores
+from conformal_monitor.data.query.counting import WindowCounter
+from conformal_monitor.data.query.inputs import Features, Scorer, values_of
+from conformal_monitor.data.query.label_bias import BiasWatch
+from conformal_monitor.data.query.label_join import Cases
+from conformal_monitor.data.query.sampling import fetch_rows
 from conformal_monitor.data.rows import Rows, as_objects, labels_of
-from conformal_monitor.data.sampling import fetch_rows
-from conformal_monitor.data.sources.local import LocalSource
-from conformal_monitor.data.sources.opening import Sources
-from conformal_monitor.data.sources.source import Order, Relation
-from conformal_monitor.data.times import DAY, instant, iso
-from conformal_monitor.data.windows import Window, WindowCounts
+from conformal_monitor.data.windows.by_rows import RowCutter
+from conformal_monitor.data.windows.by_time import TimeCutter
+from conformal_monitor.data.windows.cutter import Cutter, define_windows
 from conformal_monitor.settings.combined import Settings
 
 __all__ = ["Log", "WindowCounts", "open_log"]

@@ -6,8 +6,8 @@ import numpy as np
 
 from conformal_monitor.core.inputs import encode_labels, nonconformity
 from conformal_monitor.core.rule import Rule
-from conformal_monitor.data.cases import Cases
-from conformal_monitor.data.columns import Fields
+from conformal_monitor.data.query.columns import Fields
+from conformal_monitor.data.query.label_join import Cases
 from conformal_monitor.data.rows import Rows
 
 _FEWEST_MATCHES = 8

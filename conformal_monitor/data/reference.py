@@ -18,16 +18,16 @@ from conformal_monitor.core.inputs import (
     resolve_classes,
     tie_tolerance,
 )
-from conformal_monitor.data.cases import Cases, everything
-from conformal_monitor.data.columns import Scores, find_scores, named_classes
-from conformal_monitor.data.inputs import Features, are_valid, invalid_row, values_of
-from conformal_monitor.data.labels import MISSING, fold, infer_classes, tidy
+from conformal_monitor.data.backends.base import Order, Relation
+from conformal_monitor.data.backends.opening import Sources
 from conformal_monitor.data.limits import MOST_REFERENCE_ROWS
 from conformal_monitor.data.notices import about_ids
+from conformal_monitor.data.parsing.labels import MISSING, fold, infer_classes, tidy
+from conformal_monitor.data.query.columns import ScoreColumns, find_scores, named_classes
+from conformal_monitor.data.query.inputs import Features, are_valid, invalid_row, values_of
+from conformal_monitor.data.query.label_join import Cases, everything
+from conformal_monitor.data.query.sampling import fetch_rows
 from conformal_monitor.data.rows import Rows, as_objects, labels_of
-from conformal_monitor.data.sampling import fetch_rows
-from conformal_monitor.data.sources.opening import Sources
-from conformal_monitor.data.sources.source import Order, Relation
 from conformal_monitor.settings.log import LogSettings
 
 
@@ -135,7 +135,7 @@ def _oriented(
     proba: Floats,
     codes: Ints,
     classes: Sequence[Label],
-    scores: Scores,
+    scores: ScoreColumns,
     settings: LogSettings,
     notices: list[str],
 ) -> NDArray[Any]:

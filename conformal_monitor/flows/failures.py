@@ -12,10 +12,10 @@ from prefect.logging import get_logger
 from prefect.variables import Variable
 from pydantic import BaseModel
 
+from conformal_monitor.alerts.channels import Alert, channels, deliver, send_heartbeat
 from conformal_monitor.core.errors import ConformalMonitorError, InputError
 from conformal_monitor.flows.names import TAG, slug
 from conformal_monitor.flows.redaction import redacted
-from conformal_monitor.jobs.alerts import Alert, channels, deliver, send_heartbeat
 from conformal_monitor.settings.file import Config
 from conformal_monitor.settings.operations import OperationsSettings
 

@@ -5,8 +5,8 @@ from collections.abc import Sequence
 from urllib.parse import quote
 
 from conformal_monitor.core.history import Event, WindowRecord
+from conformal_monitor.core.wording import moment, percent
 from conformal_monitor.jobs.audit import AuditResult
-from conformal_monitor.reporting.wording import moment, percent
 
 _MOST_ROWS = 30
 

@@ -10,8 +10,8 @@ import pandas as pd
 from conformal_monitor.core.history import Event, WindowRecord, windows_frame
 from conformal_monitor.core.recalibration import Need
 from conformal_monitor.core.table import Table
+from conformal_monitor.core.windows import Window
 from conformal_monitor.data.log import WindowCounts
-from conformal_monitor.data.windows import Window
 from conformal_monitor.jobs import liveness, log_checks
 from conformal_monitor.jobs.incidents import log_incident_report, optional_step
 from conformal_monitor.jobs.judging import judge, watch_unlabelled

@@ -13,8 +13,8 @@ from conformal_monitor.core.profile import profile, profile_change
 from conformal_monitor.core.recalibration import Need
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.core.verdict import Status, Verdict
-from conformal_monitor.data.windows import Window, WindowCounts
-from conformal_monitor.reporting.wording import windows
+from conformal_monitor.core.windows import Window, WindowCounts
+from conformal_monitor.core.wording import windows
 from conformal_monitor.settings.monitoring import MonitoringSettings
 
 

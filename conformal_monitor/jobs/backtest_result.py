@@ -9,7 +9,7 @@ from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import Event, History
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.table import Table
-from conformal_monitor.reporting.wording import percent, shortened
+from conformal_monitor.core.wording import percent, shortened
 
 _MOST_CLASSES_SHOWN = 10
 

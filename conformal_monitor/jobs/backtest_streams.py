@@ -11,9 +11,9 @@ from conformal_monitor.core.calibration import Sample
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.core.segments import count_segments
-from conformal_monitor.data.cells import as_name
+from conformal_monitor.core.windows import Window, WindowCounts
 from conformal_monitor.data.limits import MOST_SEGMENT_VALUES
-from conformal_monitor.data.windows import Window, WindowCounts
+from conformal_monitor.data.parsing.values import as_name
 
 if TYPE_CHECKING:
     from conformal_monitor.data.log import Log

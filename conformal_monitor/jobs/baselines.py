@@ -6,10 +6,10 @@ from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.monitor import Monitor
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.settings.combined import Settings
-from conformal_monitor.tracking import registry
-from conformal_monitor.tracking.journal import Journal
-from conformal_monitor.tracking.ledger_format import State, StoredBaseline
-from conformal_monitor.tracking.metrics import windows_run
+from conformal_monitor.tracking.ledger.format import State, StoredBaseline
+from conformal_monitor.tracking.ledger.metrics import windows_run
+from conformal_monitor.tracking.ledger.writer import Journal
+from conformal_monitor.tracking.registry import models as registry
 
 # Servers can lag a few promotions behind, and their rows go on adding to the old evidence.
 _RECENT_BASELINES = 4

@@ -12,8 +12,8 @@ from sklearn.pipeline import Pipeline, make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from conformal_monitor.settings.combined import Settings, make_settings
-from conformal_monitor.tracking import registry
-from conformal_monitor.tracking.store import connect
+from conformal_monitor.tracking.registry import models as registry
+from conformal_monitor.tracking.registry.store import connect
 
 FOLDER = Path("conformal-monitor-demo")
 LABEL = "truth"

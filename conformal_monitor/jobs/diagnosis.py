@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from mlflow import MlflowClient
 
+from conformal_monitor.core.diagnosis import Diagnosis
 from conformal_monitor.core.errors import InputError, warn
 from conformal_monitor.core.history import WindowRecord
-from conformal_monitor.reporting.ranking import rank
-from conformal_monitor.reporting.shifts import Diagnosis
+from conformal_monitor.diagnosis.ranking import rank
 from conformal_monitor.settings.reporting import ReportingSettings
 
 
@@ -37,7 +37,7 @@ def diagnose(
         return diagnosis
     artifact = f"diagnosis/window-{window}.html"
     try:
-        from conformal_monitor.reporting.evidently.drift import drift_page
+        from conformal_monitor.diagnosis.evidently_page import drift_page
 
         client.log_text(run_id, drift_page(aspects), artifact)
     except Exception as error:  # noqa: BLE001

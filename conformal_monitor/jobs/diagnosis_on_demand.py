@@ -3,11 +3,11 @@
 from dataclasses import dataclass
 from typing import Any
 
+from conformal_monitor.core.diagnosis import Diagnosis
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.jobs.diagnosis import diagnose
 from conformal_monitor.jobs.incidents import feature_frames
 from conformal_monitor.jobs.session import Session, in_session
-from conformal_monitor.reporting.shifts import Diagnosis
 from conformal_monitor.reporting.situation import RECENT_WINDOWS
 from conformal_monitor.settings.combined import Settings
 

@@ -8,10 +8,10 @@ import pandas as pd
 from conformal_monitor.core.errors import warn
 from conformal_monitor.core.verdict import Status, Verdict
 from conformal_monitor.jobs.session import Session
-from conformal_monitor.tracking import registry
-from conformal_monitor.tracking.ledger import read_summary
-from conformal_monitor.tracking.ledger_format import StoredBaseline
-from conformal_monitor.tracking.reference import by_true_class
+from conformal_monitor.tracking.ledger.format import StoredBaseline
+from conformal_monitor.tracking.ledger.reader import read_summary
+from conformal_monitor.tracking.registry import models as registry
+from conformal_monitor.tracking.registry.reference import by_true_class
 
 _REPORT_WINDOWS = 300
 _WORTH_A_REPORT = {"drift", "breach", "challenger", "retrain", "promoted"}

@@ -7,7 +7,7 @@ from conformal_monitor.data.log import WindowCounts
 from conformal_monitor.jobs.incidents import announce
 from conformal_monitor.jobs.session import Session
 from conformal_monitor.planning.pricing import window_costs
-from conformal_monitor.tracking.ledger_format import StoredBaseline
+from conformal_monitor.tracking.ledger.format import StoredBaseline
 
 _SEVERITY = {"no_data": 0, "ok": 0, "drift": 1, "breach": 2}
 

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 from conformal_monitor.core.errors import warn
 from conformal_monitor.core.inputs import encode_labels, listing, refuse_reversed
+from conformal_monitor.core.windows import Window
 from conformal_monitor.data.log import WindowCounts
-from conformal_monitor.data.windows import Window
 from conformal_monitor.jobs.session import Session
-from conformal_monitor.tracking.ledger import read_since
+from conformal_monitor.tracking.ledger.reader import read_since
 
 _LOOK_BACK_WINDOWS = 12
 _ROWS_TO_TELL_DIRECTION = 200

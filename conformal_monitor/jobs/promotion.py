@@ -12,12 +12,12 @@ from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import Event
 from conformal_monitor.core.inputs import listing
 from conformal_monitor.core.profile import profile, profile_change
+from conformal_monitor.core.wording import windows
 from conformal_monitor.jobs.session import Session, in_session
 from conformal_monitor.reporting.situation import TROUBLE
-from conformal_monitor.reporting.wording import windows
 from conformal_monitor.settings.combined import Settings
-from conformal_monitor.tracking import registry
-from conformal_monitor.tracking.ledger import read_since
+from conformal_monitor.tracking.ledger.reader import read_since
+from conformal_monitor.tracking.registry import models as registry
 
 
 def promote(name: str, settings: Settings, *, force: bool = False) -> Event:

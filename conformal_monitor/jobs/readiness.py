@@ -5,15 +5,21 @@ from pathlib import Path
 from typing import Any
 from uuid import uuid4
 
+from conformal_monitor.alerts.channels import (
+    Alert,
+    channels,
+    deliver,
+    send_heartbeat,
+    unset_variables,
+)
 from conformal_monitor.core.errors import ConformalMonitorError, InputError, warn
 from conformal_monitor.data.log import open_log
-from conformal_monitor.jobs.alerts import Alert, channels, deliver, send_heartbeat, unset_variables
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.file import Config
-from conformal_monitor.tracking import registry
-from conformal_monitor.tracking.journal import Journal
-from conformal_monitor.tracking.ledger import champion_version, monitored_names
-from conformal_monitor.tracking.store import connect
+from conformal_monitor.tracking.ledger.reader import champion_version, monitored_names
+from conformal_monitor.tracking.ledger.writer import Journal
+from conformal_monitor.tracking.registry import models as registry
+from conformal_monitor.tracking.registry.store import connect
 
 
 def served_models(

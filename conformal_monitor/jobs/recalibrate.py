@@ -17,8 +17,8 @@ from conformal_monitor.jobs.incidents import log_incident_report, optional_step,
 from conformal_monitor.jobs.promotion import origin, put_in_service
 from conformal_monitor.jobs.session import Session, in_session
 from conformal_monitor.settings.combined import Settings
-from conformal_monitor.tracking import registry
-from conformal_monitor.tracking.ledger_format import Challenger
+from conformal_monitor.tracking.ledger.format import Challenger
+from conformal_monitor.tracking.registry import models as registry
 
 Outcome = Literal["promoted", "challenger", "retrain", "waiting", "not_needed"]
 _Result = tuple[Outcome, int | None, str]

@@ -19,13 +19,18 @@ from conformal_monitor.jobs.register_rows import Labelled, Reader
 from conformal_monitor.reporting.pages import registration_page
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.file import settings_for
-from conformal_monitor.tracking import publishing, registry
 from conformal_monitor.tracking.flavor.folder import LogOptions, Serving
 from conformal_monitor.tracking.packaging.assembly import Draft, assemble
 from conformal_monitor.tracking.packaging.staging import StagedBase
-from conformal_monitor.tracking.reference import by_true_class, dataset_input, store_reference
-from conformal_monitor.tracking.store import connect, run_link
-from conformal_monitor.tracking.story import Provenance
+from conformal_monitor.tracking.registry import models as registry
+from conformal_monitor.tracking.registry import publishing
+from conformal_monitor.tracking.registry.descriptions import Provenance
+from conformal_monitor.tracking.registry.reference import (
+    by_true_class,
+    dataset_input,
+    store_reference,
+)
+from conformal_monitor.tracking.registry.store import connect, run_link
 
 
 @dataclass(frozen=True)

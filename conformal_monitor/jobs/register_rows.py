@@ -14,8 +14,8 @@ from scipy.optimize import linear_sum_assignment
 from conformal_monitor.core.calibration import Sample
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import Label, find_class, listing, refuse_reversed
-from conformal_monitor.data.own_rows import fit_to_rows
 from conformal_monitor.data.reference import read_reference
+from conformal_monitor.data.reference_options import fit_to_rows
 from conformal_monitor.data.rows import Rows
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.tracking.flavor.folder import LogOptions

@@ -10,8 +10,8 @@ from conformal_monitor.core.errors import InputError, warn
 from conformal_monitor.core.history import History
 from conformal_monitor.reporting.pages import monitoring_page
 from conformal_monitor.reporting.situation import Situation, assess
-from conformal_monitor.tracking.ledger import read_summary
-from conformal_monitor.tracking.store import connect, run_link
+from conformal_monitor.tracking.ledger.reader import read_summary
+from conformal_monitor.tracking.registry.store import connect, run_link
 
 ARTIFACT = "report.html"
 

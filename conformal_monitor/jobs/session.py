@@ -6,16 +6,16 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any, TypeVar
 
+from conformal_monitor.alerts import outbox
 from conformal_monitor.core.history import Event, EventKind, WindowRecord
 from conformal_monitor.data.log import Log, open_log
-from conformal_monitor.jobs import outbox
 from conformal_monitor.jobs.baselines import Baselines
 from conformal_monitor.settings.combined import Settings
-from conformal_monitor.tracking import registry
-from conformal_monitor.tracking.journal import Journal, SupersededError
-from conformal_monitor.tracking.ledger import champion_version
-from conformal_monitor.tracking.ledger_format import AliasMove, StoredBaseline
-from conformal_monitor.tracking.store import connect, run_link
+from conformal_monitor.tracking.ledger.format import AliasMove, StoredBaseline
+from conformal_monitor.tracking.ledger.reader import champion_version
+from conformal_monitor.tracking.ledger.writer import Journal, SupersededError
+from conformal_monitor.tracking.registry import models as registry
+from conformal_monitor.tracking.registry.store import connect, run_link
 
 T = TypeVar("T")
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from conformal_monitor.core.errors import ConformalMonitorError, warn
 from conformal_monitor.core.history import History
 from conformal_monitor.reporting.situation import RECENT_WINDOWS, TROUBLE, Situation, assess
-from conformal_monitor.tracking.ledger import monitored_names, read_summary
+from conformal_monitor.tracking.ledger.reader import monitored_names, read_summary
 
 # An open incident is followed back this far for its diagnosis and the decisions about it.
 _MOST_WINDOWS = 300

@@ -18,7 +18,7 @@ from conformal_monitor.core.inputs import Floats, Ints, Label
 from conformal_monitor.core.kpi import resolve_kpi
 from conformal_monitor.core.ssbc import Request
 from conformal_monitor.planning.costs import Costs
-from conformal_monitor.planning.limits import Certificate, Limit
+from conformal_monitor.planning.limits import Certificate, Constraint
 from conformal_monitor.planning.pricing import configured_costs
 from conformal_monitor.planning.setting import Setting
 from conformal_monitor.planning.sweep import (
@@ -44,7 +44,7 @@ class Choice:
 
     requests: list[Request]
     rest: Ints
-    limits: tuple[Limit, ...]
+    limits: tuple[Constraint, ...]
 
     def certify(self, audit: Audit) -> Certificate:
         return Certificate.of(audit, self.limits)
@@ -85,7 +85,7 @@ def best_setting(sample: Sample, settings: Settings, requests: Sequence[Request]
 def contenders(
     candidates: Sweep,
     goals: Sequence[Goal],
-    limits: Sequence[Limit],
+    limits: Sequence[Constraint],
     margins: Sequence[Floats] | None = None,
 ) -> Sweep:
     """The settings within the limits, without those that give up coverage for nothing.
@@ -136,12 +136,14 @@ def configured_goal(name: str, settings: Settings, classes: Sequence[Label]) -> 
     return costs, False
 
 
-def configured_limits(settings: Settings, classes: Sequence[Label]) -> tuple[Limit, ...]:
+def configured_limits(settings: Settings, classes: Sequence[Label]) -> tuple[Constraint, ...]:
     budgets = breach.budget_limits(settings.budgets, classes)
-    return tuple(Limit(budget.kpi, budget.bound, not budget.floor) for budget in budgets)
+    return tuple(Constraint(budget.kpi, budget.bound, not budget.floor) for budget in budgets)
 
 
-def _margins(candidates: Sweep, limits: Sequence[Limit], rng: np.random.Generator) -> list[Floats]:
+def _margins(
+    candidates: Sweep, limits: Sequence[Constraint], rng: np.random.Generator
+) -> list[Floats]:
     """For each limit, the room that a setting needs to be certified about five times in six.
 
     That is the certificate's own allowance, plus one standard deviation of the way from the

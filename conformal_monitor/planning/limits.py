@@ -17,7 +17,7 @@ Bounds = Mapping[str, float] | Mapping[KPI, float] | None
 
 
 @dataclass(frozen=True)
-class Limit:
+class Constraint:
     kpi: KPI
     bound: float
     upper: bool
@@ -34,19 +34,19 @@ class Limit:
         return f"{self.kpi.key} at {'most' if self.upper else 'least'} {self.bound * 100:.4g}%"
 
 
-def make_limits(at_most: Bounds, at_least: Bounds) -> tuple[Limit, ...]:
-    limits: list[Limit] = []
+def make_limits(at_most: Bounds, at_least: Bounds) -> tuple[Constraint, ...]:
+    limits: list[Constraint] = []
     for bounds, upper in ((at_most, True), (at_least, False)):
         for kpi, bound in (bounds or {}).items():
             if not isinstance(bound, Real) or not 0 <= float(bound) <= 1:
                 raise InputError(f"The limit on {kpi} must be a rate from 0 to 1; got {bound!r}.")
-            limits.append(Limit(resolve_kpi(kpi), float(bound), upper))
+            limits.append(Constraint(resolve_kpi(kpi), float(bound), upper))
     return tuple(limits)
 
 
 @dataclass(frozen=True)
 class _Check:
-    limit: Limit
+    limit: Constraint
     rate: float | None
     worst: float
     total: int
@@ -81,7 +81,7 @@ class Certificate:
     _checks: tuple[_Check, ...]
 
     @classmethod
-    def of(cls, audit: Audit, limits: Sequence[Limit], level: float = 0.95) -> Self:
+    def of(cls, audit: Audit, limits: Sequence[Constraint], level: float = 0.95) -> Self:
         if audit.proxy:
             raise InputError(
                 "Leave-one-out cannot certify a chosen setting. Keep rows for an audit, or give "

@@ -24,7 +24,7 @@ from conformal_monitor.planning.choice import (
 from conformal_monitor.planning.costs import Costs, threshold_rule
 from conformal_monitor.planning.delay import detection_delay
 from conformal_monitor.planning.leave_one_out import leave_one_out_sample
-from conformal_monitor.planning.limits import Limit
+from conformal_monitor.planning.limits import Constraint
 from conformal_monitor.planning.polygon import cost_polygon
 from conformal_monitor.planning.pricing import configured_costs, configured_positive
 from conformal_monitor.planning.sweep import Goal, Sweep, goal_name, sweep_sample
@@ -91,7 +91,11 @@ def make_outline(sample: Sample, settings: Settings) -> Outline:
 
 class _Describer:
     def __init__(
-        self, sample: Sample, settings: Settings, goals: Sequence[Goal], limits: Sequence[Limit]
+        self,
+        sample: Sample,
+        settings: Settings,
+        goals: Sequence[Goal],
+        limits: Sequence[Constraint],
     ) -> None:
         self._sample, self._settings, self._limits = sample, settings, limits
         self._costs = configured_costs(settings, sample.classes)
@@ -162,7 +166,7 @@ class _Describer:
 
 
 def _eligible(
-    swept: Sweep, goals: Sequence[Goal], limits: Sequence[Limit], notices: list[str]
+    swept: Sweep, goals: Sequence[Goal], limits: Sequence[Constraint], notices: list[str]
 ) -> Sweep:
     if len(within := contenders(swept, goals, limits)):
         return within

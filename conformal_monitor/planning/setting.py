@@ -9,7 +9,7 @@ from conformal_monitor.core.calibration import Sample, split_rows
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.ssbc import Request, check_share
 from conformal_monitor.core.table import Table
-from conformal_monitor.planning.limits import Certificate, Limit
+from conformal_monitor.planning.limits import Certificate, Constraint
 
 
 @dataclass(frozen=True, eq=False)
@@ -22,7 +22,7 @@ class Setting:
     table: Table
     _sample: Sample
     _requests: tuple[Request, ...]
-    _limits: tuple[Limit, ...] = ()
+    _limits: tuple[Constraint, ...] = ()
 
     @property
     def alpha(self) -> dict[Label, float]:

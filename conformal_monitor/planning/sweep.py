@@ -15,7 +15,7 @@ from conformal_monitor.core.ssbc import Request, check_count
 from conformal_monitor.core.table import Table
 from conformal_monitor.planning.costs import Costs, convention_costs
 from conformal_monitor.planning.grid import Grid
-from conformal_monitor.planning.limits import Bounds, Limit, make_limits
+from conformal_monitor.planning.limits import Bounds, Constraint, make_limits
 from conformal_monitor.planning.pareto import nondominated
 from conformal_monitor.planning.setting import Setting
 from conformal_monitor.planning.tables import kpi_counts, kpi_rates, window_range
@@ -141,7 +141,7 @@ def goal_name(goal: Goal) -> str:
 
 
 def within_limits(
-    settings: Sweep, limits: Sequence[Limit], margins: Sequence[Floats] | None = None
+    settings: Sweep, limits: Sequence[Constraint], margins: Sequence[Floats] | None = None
 ) -> Bools:
     """``margins`` holds, for each limit, the room that each setting must leave."""
     within = np.ones(len(settings), dtype=bool)
@@ -151,7 +151,9 @@ def within_limits(
     return within
 
 
-def best_within(settings: Sweep, goal: Goal, maximize: bool, limits: Sequence[Limit]) -> Setting:
+def best_within(
+    settings: Sweep, goal: Goal, maximize: bool, limits: Sequence[Constraint]
+) -> Setting:
     values = settings.rates(goal) * (-1 if maximize else 1)
     allowed = ~np.isnan(values)
     if not allowed.any():
@@ -237,7 +239,7 @@ def _goals(goals: Goal | Iterable[Goal]) -> list[Goal]:
     return [goals] if isinstance(goals, Goal) else list(goals)
 
 
-def _out_of_reach(limits: Sequence[Limit], rates: Floats) -> InputError:
+def _out_of_reach(limits: Sequence[Constraint], rates: Floats) -> InputError:
     *met, limit = limits
     together = f" together with {' and '.join(map(str, met))}" if met else ""
     known = limit.sign * rates[~np.isnan(rates)]

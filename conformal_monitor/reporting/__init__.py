@@ -1,1 +1,1 @@
-"""Pages, charts and feature diagnosis."""
+"""Pages and charts."""

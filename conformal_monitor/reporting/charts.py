@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 from itertools import groupby
 from typing import Literal, Self
 
-from conformal_monitor.reporting.wording import level
+from conformal_monitor.core.wording import level
 
 # Each has its look in page.css, and no two differ by colour alone.
 Style = Literal[

@@ -4,14 +4,14 @@ from itertools import pairwise
 
 import numpy as np
 
+from conformal_monitor.core import wording
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.binning import LineBinning
 from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.inputs import Floats, Ints, Label
 from conformal_monitor.core.rule import Rule
-from conformal_monitor.reporting import wording
+from conformal_monitor.core.wording import percent
 from conformal_monitor.reporting.charts import Axis, Chart
-from conformal_monitor.reporting.wording import percent
 
 _LEAST_SHARE_OF_A_BAR = 0.055
 _NARROWEST_BAR = 0.012

@@ -2,14 +2,14 @@
 
 import math
 
+from conformal_monitor.core import wording
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.kpi import KPI
 from conformal_monitor.core.rule import ClassRule, Rule
-from conformal_monitor.reporting import wording
-from conformal_monitor.reporting.layout import Cell, Grid, Tile
+from conformal_monitor.core.wording import percent
+from conformal_monitor.reporting.layout import Cell, PageTable, Tile
 from conformal_monitor.reporting.period import by_concern, headline_kpis, promised
 from conformal_monitor.reporting.tables import title_of
-from conformal_monitor.reporting.wording import percent
 
 _WINDOW_SIZES = (100, 1_000, 10_000)
 
@@ -37,7 +37,7 @@ def tiles(audit: Audit) -> list[Tile]:
     return [Tile(title_of(kpi), _estimate(audit, kpi)) for kpi in kpis]
 
 
-def promises(audit: Audit) -> Grid:
+def promises(audit: Audit) -> PageTable:
     rule, levels = audit.rule, promised(audit)
     rows = [
         [
@@ -50,16 +50,16 @@ def promises(audit: Audit) -> Grid:
         for entry in rule.by_class
     ]
     columns = ["Class", "In the set when", "Promised coverage", "Calibration rows"]
-    return Grid([*columns, "Coverage in the audit"], rows, shown=8)
+    return PageTable([*columns, "Coverage in the audit"], rows, shown=8)
 
 
-def envelopes(audit: Audit) -> Grid:
+def envelopes(audit: Audit) -> PageTable:
     rows = []
     for name in ("singleton", "hedge", "abstain", "deferral", "wrong_singleton"):
         found = [audit.envelope(name, size) for size in _WINDOW_SIZES]
         ranges = [Cell(f"{envelope.low:,} to {envelope.high:,}") for envelope in found]
         rows.append([Cell(title_of(KPI(name))), Cell(percent(audit.rate(name))), *ranges])
-    return Grid(["Outcome", "Rate", *(f"Of {size:,} rows" for size in _WINDOW_SIZES)], rows)
+    return PageTable(["Outcome", "Rate", *(f"Of {size:,} rows" for size in _WINDOW_SIZES)], rows)
 
 
 def _estimate(audit: Audit, kpi: KPI) -> Cell:

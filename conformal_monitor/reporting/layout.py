@@ -13,7 +13,7 @@ from jinja2 import Environment, PackageLoader, StrictUndefined
 from markupsafe import Markup, escape
 
 from conformal_monitor._version import __version__
-from conformal_monitor.reporting import wording
+from conformal_monitor.core import wording
 
 Tone = Literal["", "ok", "no_data", "drift", "breach"]
 
@@ -34,7 +34,7 @@ class Cell:
 
 
 @dataclass(frozen=True)
-class Grid:
+class PageTable:
     """A table whose first column names the rows. Those after ``shown`` are folded away."""
 
     columns: list[str]

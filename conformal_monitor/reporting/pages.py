@@ -5,14 +5,17 @@ from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
+from conformal_monitor.core import wording
 from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.diagnosis import Diagnosis
 from conformal_monitor.core.history import History
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.table import Table
-from conformal_monitor.reporting import expectations, tables, wording
+from conformal_monitor.core.wording import percent
+from conformal_monitor.reporting import expectations, tables
 from conformal_monitor.reporting.charts import Chart
 from conformal_monitor.reporting.distributions import score_chart
-from conformal_monitor.reporting.layout import Cell, Grid, Tile, render
+from conformal_monitor.reporting.layout import Cell, PageTable, Tile, render
 from conformal_monitor.reporting.period import (
     Period,
     by_concern,
@@ -21,10 +24,8 @@ from conformal_monitor.reporting.period import (
     promise_for,
     promised,
 )
-from conformal_monitor.reporting.shifts import Diagnosis
 from conformal_monitor.reporting.situation import RECENT_WINDOWS, TROUBLE, Incident, assess, command
 from conformal_monitor.reporting.timeline import timeline
-from conformal_monitor.reporting.wording import percent
 
 _MOST_CLASS_CHARTS = 4
 _CLOSE_UP_WINDOWS = 60
@@ -34,9 +35,9 @@ _MOST_EVENTS = 200
 @dataclass(frozen=True)
 class _Detail:
     title: str
-    regions: Grid
+    regions: PageTable
     scores: list[Chart]
-    segments: Grid | None
+    segments: PageTable | None
 
 
 def monitoring_page(history: History) -> str:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import cached_property, reduce
 from typing import Self
 
+from conformal_monitor.core import wording
 from conformal_monitor.core.audit import Audit, Comparison
 from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.history import Part, WindowRecord
@@ -12,7 +13,6 @@ from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.kpi import KPI
 from conformal_monitor.core.table import Table
 from conformal_monitor.core.verdict import Status, Verdict
-from conformal_monitor.reporting import wording
 
 PRICES = (KPI("deferral"), KPI("wrong_singleton"))
 

@@ -9,10 +9,10 @@ import pandas as pd
 
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Floats
+from conformal_monitor.core.wording import NOTHING, kpi_title, percent
 from conformal_monitor.reporting import plan_wording as words
 from conformal_monitor.reporting.charts import Axis, Chart, Point, Style
-from conformal_monitor.reporting.layout import Cell, Grid, render
-from conformal_monitor.reporting.wording import NOTHING, kpi_title, percent
+from conformal_monitor.reporting.layout import Cell, PageTable, render
 
 _MOST_DOTS = 2_500
 _MOST_ROWS = 200
@@ -187,7 +187,7 @@ def _on_log_axes(vertices: list[list[float]]) -> list[Point]:
     return [(x, y) for x, y in np.log10(np.maximum(np.vstack(edges), 1e-12)).tolist()]
 
 
-def _settings_grid(plan: Json, own: list[_Mark], front: list[_Mark]) -> Grid:
+def _settings_grid(plan: Json, own: list[_Mark], front: list[_Mark]) -> PageTable:
     leading = _leading(front)
     marks = own + leading + [mark for mark in front if mark not in leading]
     keys = words.shown_kpis(plan, marks[0].entry)
@@ -205,10 +205,10 @@ def _settings_grid(plan: Json, own: list[_Mark], front: list[_Mark]) -> Grid:
         rows.append([*cells, Cell(entry["regime"] if binary else words.lowest_coverage(entry))])
     alpha = "Alpha of {}, {}".format(*plan["classes"]) if binary else "Alpha"
     columns = ["Setting", alpha, *map(_title, keys), "Regime" if binary else "Lowest coverage"]
-    return Grid(columns, rows, len(own + leading))
+    return PageTable(columns, rows, len(own + leading))
 
 
-def _actions_grid(pricing: Json) -> Grid:
+def _actions_grid(pricing: Json) -> PageTable:
     rows = [
         [
             Cell(region["region"]),
@@ -220,4 +220,4 @@ def _actions_grid(pricing: Json) -> Grid:
         ]
         for region in pricing["regions"]
     ]
-    return Grid(["Region", "Rows", "Action", "Cheapest action"], rows)
+    return PageTable(["Region", "Rows", "Action", "Cheapest action"], rows)

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TypeVar
 
 from conformal_monitor.core.formats import Json
-from conformal_monitor.reporting.wording import counted, joined, level, percent
+from conformal_monitor.core.wording import counted, joined, level, percent
 
 T = TypeVar("T")
 

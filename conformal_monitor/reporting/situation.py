@@ -4,10 +4,10 @@ import shlex
 from dataclasses import dataclass
 from typing import Self
 
+from conformal_monitor.core import wording
+from conformal_monitor.core.diagnosis import Diagnosis
 from conformal_monitor.core.history import Event, History, WindowRecord
 from conformal_monitor.core.verdict import Status
-from conformal_monitor.reporting import wording
-from conformal_monitor.reporting.shifts import Diagnosis
 
 TROUBLE = (Status.DRIFT, Status.BREACH)
 RECENT_WINDOWS = 20

@@ -2,14 +2,16 @@
 
 from collections.abc import Callable, Sequence
 
+from conformal_monitor.core import wording
 from conformal_monitor.core.audit import Audit, Comparison
+from conformal_monitor.core.diagnosis import Diagnosis
 from conformal_monitor.core.history import Event
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.kpi import KPI
 from conformal_monitor.core.table import Table
 from conformal_monitor.core.verdict import Segment, SegmentVerdict, Status
-from conformal_monitor.reporting import wording
-from conformal_monitor.reporting.layout import Cell, Grid, Tile, Tone
+from conformal_monitor.core.wording import kpi_title, percent, shortened
+from conformal_monitor.reporting.layout import Cell, PageTable, Tile, Tone
 from conformal_monitor.reporting.period import (
     PRICES,
     Period,
@@ -17,9 +19,7 @@ from conformal_monitor.reporting.period import (
     headline_kpis,
     promise_for,
 )
-from conformal_monitor.reporting.shifts import Diagnosis
 from conformal_monitor.reporting.situation import TROUBLE
-from conformal_monitor.reporting.wording import kpi_title, percent, shortened
 
 _MOST_CLASS_COLUMNS = 4
 _MOST_ROWS = 200
@@ -65,7 +65,7 @@ def counts_behind(found: Comparison) -> str:
     )
 
 
-def observed_regions(period: Period) -> Grid:
+def observed_regions(period: Period) -> PageTable:
     def cell(kpi: KPI) -> Cell:
         found = period.compare(kpi)
         if not found.total:
@@ -81,7 +81,7 @@ def observed_regions(period: Period) -> Grid:
     return _regions(period.table, ranked, cell)
 
 
-def audited_regions(audit: Audit) -> Grid:
+def audited_regions(audit: Audit) -> PageTable:
     def cell(kpi: KPI) -> Cell:
         count, total = audit.table.count(kpi)
         return Cell(f"{count:,}", f"{percent(audit.rate(kpi))} of {total:,}")
@@ -89,7 +89,7 @@ def audited_regions(audit: Audit) -> Grid:
     return _regions(audit.table, by_concern(audit, audit.table), cell)
 
 
-def _regions(table: Table, ranked: list[Label], cell: Callable[[KPI], Cell]) -> Grid:
+def _regions(table: Table, ranked: list[Label], cell: Callable[[KPI], Cell]) -> PageTable:
     """Cells count among their true class, so that a change of class mix moves none of them."""
     classes, regions = table.classes, table.regions
 
@@ -102,7 +102,9 @@ def _regions(table: Table, ranked: list[Label], cell: Callable[[KPI], Cell]) -> 
             [name, *(among_class(label, [region]) for label in classes)]
             for region, name in zip(regions, _region_names(table), strict=True)
         ]
-        return Grid(["The set holds", *(f"True class {shortened(c, 30)}" for c in classes)], rows)
+        return PageTable(
+            ["The set holds", *(f"True class {shortened(c, 30)}" for c in classes)], rows
+        )
     singletons, pooled = regions[:-3], regions[-3:]
     rows = []
     for label in ranked[:_MOST_ROWS]:
@@ -110,7 +112,7 @@ def _regions(table: Table, ranked: list[Label], cell: Callable[[KPI], Cell]) -> 
         groups = [[own], [r for r in singletons if r != own], *([region] for region in pooled)]
         rows.append([Cell(shortened(label, 40)), *(among_class(label, group) for group in groups)])
     columns = ["True class", "Right singleton", "Wrong singleton", "Several, covered"]
-    return Grid([*columns, "Several, missed", "Empty set"], rows, shown=8)
+    return PageTable([*columns, "Several, missed", "Empty set"], rows, shown=8)
 
 
 def _region_names(table: Table) -> list[Cell]:
@@ -121,7 +123,7 @@ def _region_names(table: Table) -> list[Cell]:
     return [Cell(n, f"region {region}") for n, region in zip(names, table.regions, strict=True)]
 
 
-def segments(period: Period) -> Grid | None:
+def segments(period: Period) -> PageTable | None:
     tables: dict[Segment, Table] = {}
     latest: dict[Segment, SegmentVerdict] = {}
     for part in period.parts:
@@ -145,7 +147,7 @@ def segments(period: Period) -> Grid | None:
         ]
         for column, value in order[:_MOST_ROWS]
     ]
-    return Grid(["Segment", "Status", "Labelled rows", *map(title_of, kpis)], rows, shown=8)
+    return PageTable(["Segment", "Status", "Labelled rows", *map(title_of, kpis)], rows, shown=8)
 
 
 def rate_cell(table: Table, kpi: KPI) -> Cell:
@@ -153,7 +155,7 @@ def rate_cell(table: Table, kpi: KPI) -> Cell:
     return Cell(percent(table.rate(kpi)), f"{count:,} of {total:,}")
 
 
-def changes_of_rule(events: Sequence[Event]) -> Grid | None:
+def changes_of_rule(events: Sequence[Event]) -> PageTable | None:
     """Before and after, newest first."""
     outcomes = {"retrain": "refused", "challenger": "passed its gate", "rollback": "rolled back to"}
     rows = []
@@ -176,10 +178,10 @@ def changes_of_rule(events: Sequence[Event]) -> Grid | None:
             ]
         )
     columns = ["Version", "After window", "Lowest coverage", *map(title_of, PRICES)]
-    return Grid(columns, rows[:_MOST_ROWS], shown=6) if rows else None
+    return PageTable(columns, rows[:_MOST_ROWS], shown=6) if rows else None
 
 
-def moved_features(diagnosis: Diagnosis) -> Grid:
+def moved_features(diagnosis: Diagnosis) -> PageTable:
     rows = [
         [
             Cell(shortened(shift.feature, 80), shift.where.strip()),
@@ -194,7 +196,7 @@ def moved_features(diagnosis: Diagnosis) -> Grid:
         for shift in diagnosis.shifts[:_MOST_ROWS]
     ]
     shown = min(max(sum(shift.moved for shift in diagnosis.shifts), 4), 10)
-    return Grid(["Feature", "Effect size", "Reference to current"], rows, shown)
+    return PageTable(["Feature", "Effect size", "Reference to current"], rows, shown)
 
 
 def _status(status: Status) -> Cell:

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 from itertools import groupby, pairwise
 from typing import Literal
 
+from conformal_monitor.core import wording
 from conformal_monitor.core.history import History, WindowRecord
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.kpi import KPI
 from conformal_monitor.core.verdict import Status
-from conformal_monitor.reporting import wording
 from conformal_monitor.reporting.charts import Axis, Chart, Point, round_step
 from conformal_monitor.reporting.period import PRICES, Period, promise_for
 from conformal_monitor.reporting.tables import counts_behind, title_of

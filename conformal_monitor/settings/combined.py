@@ -7,13 +7,15 @@ from typing import Any
 from pydantic import ValidationError
 
 from conformal_monitor.core.errors import InputError
-from conformal_monitor.settings.backtest import BacktestSettings
 from conformal_monitor.settings.calibration import CalibrationSettings
 from conformal_monitor.settings.log import LogSettings
-from conformal_monitor.settings.monitoring import MonitoringSettings
+from conformal_monitor.settings.monitoring import (
+    BacktestSettings,
+    MonitoringSettings,
+    PromotionSettings,
+)
 from conformal_monitor.settings.operations import OperationsSettings
 from conformal_monitor.settings.planning import PlanningSettings
-from conformal_monitor.settings.promotion import PromotionSettings
 from conformal_monitor.settings.reporting import ReportingSettings
 from conformal_monitor.settings.windows import WindowSettings
 

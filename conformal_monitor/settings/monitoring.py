@@ -1,4 +1,4 @@
-"""Options for the evidence and for recalibration."""
+"""Options for the evidence, recalibration and promotion, live or in a backtest."""
 
 from typing import TYPE_CHECKING, Literal
 
@@ -91,3 +91,28 @@ class MonitoringSettings(Section):
             seed=self.seed,
             state=state,
         )
+
+
+class PromotionSettings(Section):
+    """Promotion and the ledger"""
+
+    promotion: Literal["automatic", "manual"] = option(
+        "automatic",
+        "Whether a challenger that passes its gate becomes @champion or awaits promote.",
+    )
+    full_check: bool = option(
+        False, "Look for changed rows in every audited window, not only in the latest ones."
+    )
+    fail_on: Literal["drift", "breach"] | None = option(
+        None,
+        "End the audit command with exit code 3 if this status, or a worse one, is reached.",
+        example="breach",
+    )
+
+
+class BacktestSettings(Section):
+    """Backtest"""
+
+    reference_rows: int | None = option(
+        None, "The first rows of the history, which calibrate and audit.", example=2000, ge=2
+    )

@@ -61,7 +61,7 @@ class FrameArtifact(EvaluationArtifact):
 
 def _logged(client: MlflowClient, run_id: str, audit: "Audit", level: float) -> EvaluationResult:
     from conformal_monitor.core.kpi import standard_kpis
-    from conformal_monitor.tracking.metrics import metric_name
+    from conformal_monitor.tracking.ledger.metrics import metric_name
 
     metrics: dict[str, float] = {"rows": audit.table.n}
     for kpi in standard_kpis(audit.rule.classes):

@@ -14,8 +14,8 @@ import pyarrow as pa
 import pytest
 
 import conformal_monitor as cm
+from conformal_monitor.data.parsing.times import TimeReader
 from conformal_monitor.data.reference import read_reference
-from conformal_monitor.data.times import TimeReader
 from tests.data.logs import counts, make_log, settings_for
 
 LOG = make_log(120, start="2025-03-11", step="50min")

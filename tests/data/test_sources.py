@@ -9,7 +9,7 @@ import sqlalchemy as sa
 
 import conformal_monitor as cm
 from conformal_monitor.core.errors import ConformalMonitorError, ConformalMonitorWarning
-from conformal_monitor.data.engines.database import DatabaseEngine
+from conformal_monitor.data.backends.database import DatabaseEngine
 from conformal_monitor.data.reference import read_reference
 from tests.data.logs import RULE, audit, counts, expected, make_log, settings_for, to_database
 from tests.support import free_port
@@ -68,7 +68,7 @@ def test_partition_folders_are_columns(tmp_path):
 
 
 def test_partitioned_parquet_is_counted_in_place(tmp_path, monkeypatch):
-    monkeypatch.delattr("conformal_monitor.data.sources.scans.stage")
+    monkeypatch.delattr("conformal_monitor.data.backends.scans.stage")
     LOG.assign(region=["EU", "US", None] * 100).to_parquet(tmp_path, partition_cols=["region"])
     assert counts(tmp_path, every="1d", where={"region": "US"}) == expected(LOG[1::3], 24)
     segments = audit(tmp_path, every="1d", segments=["region"])[0][0].segments[RULE.rule_id]

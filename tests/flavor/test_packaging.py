@@ -15,9 +15,9 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 import conformal_monitor as cm
-from conformal_monitor.tracking import registry
 from conformal_monitor.tracking.packaging.runtime import runtime_wheel
-from conformal_monitor.tracking.store import connect
+from conformal_monitor.tracking.registry import models as registry
+from conformal_monitor.tracking.registry.store import connect
 from tests.flavor.support import (
     FEATURES,
     audit_for,

@@ -10,7 +10,7 @@ import pytest
 from sklearn.ensemble import RandomForestClassifier
 
 import conformal_monitor as cm
-from conformal_monitor.tracking.store import connect
+from conformal_monitor.tracking.registry.store import connect
 from tests.flavor.support import FEATURES, logistic, make_rows
 from tests.support import draw, draw_classes
 

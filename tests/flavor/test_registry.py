@@ -9,8 +9,8 @@ import pytest
 from mlflow import MlflowClient
 
 import conformal_monitor as cm
-from conformal_monitor.tracking import registry
-from conformal_monitor.tracking.store import connect
+from conformal_monitor.tracking.registry import models as registry
+from conformal_monitor.tracking.registry.store import connect
 from tests.flavor.support import FEATURES, audit_for, logistic, make_rows, sets
 
 WINDOWS = {"first_window": 4, "last_window": 9}

@@ -14,8 +14,8 @@ import pytest
 
 import conformal_monitor as cm
 from conformal_monitor.core.formats import VERSIONS
-from conformal_monitor.tracking import registry
-from conformal_monitor.tracking.store import connect
+from conformal_monitor.tracking.registry import models as registry
+from conformal_monitor.tracking.registry.store import connect
 from tests.flavor.support import FEATURES, audit_of, make_rows
 from tests.support import ROOT
 

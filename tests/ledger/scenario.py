@@ -7,7 +7,7 @@ import pandas as pd
 from mlflow import MlflowClient
 
 import conformal_monitor as cm
-from conformal_monitor.tracking.ledger import read_history
+from conformal_monitor.tracking.ledger.reader import read_history
 from tests.support import draw
 
 NAME = "churn"

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 import conformal_monitor as cm
-from conformal_monitor.tracking.ledger import read_history
+from conformal_monitor.tracking.ledger.reader import read_history
 from tests.ledger.scenario import (
     FLAGS,
     HARMFUL,

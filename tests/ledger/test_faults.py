@@ -9,9 +9,9 @@ import mlflow
 import pytest
 from mlflow import MlflowClient
 
-from conformal_monitor.tracking import chain, lease
-from conformal_monitor.tracking.journal import Journal, SupersededError
-from conformal_monitor.tracking.store import connect
+from conformal_monitor.tracking.ledger import chain, lease
+from conformal_monitor.tracking.ledger.writer import Journal, SupersededError
+from conformal_monitor.tracking.registry.store import connect
 from tests.ledger.scenario import FLAGS, HARMFUL, NAME, events, everything, metric, versions
 from tests.operations.receiver import receiving
 
@@ -127,9 +127,8 @@ def test_a_run_asks_no_more_of_mlflow_as_the_history_grows(model, monkeypatch):
 def test_a_new_sqlite_store_survives_several_first_users(tmp_path, monkeypatch):
     uri = f"sqlite:///{tmp_path / 'mlflow.db'}"
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
-    script = (
-        "from conformal_monitor.tracking import store; store.experiment_id(store.connect(), 'a')"
-    )
+    script = "from conformal_monitor.tracking.registry import store\n"
+    script += "store.experiment_id(store.connect(), 'a')"
     finish([start("-c", script) for _ in range(3)])
     names = {experiment.name for experiment in mlflow.MlflowClient(uri).search_experiments()}
     assert names == {"Default", "conformal-monitor/a"}

@@ -1,7 +1,7 @@
 import pytest
 from mlflow import MlflowClient
 
-from conformal_monitor.tracking.ledger import read_history
+from conformal_monitor.tracking.ledger.reader import read_history
 from tests.ledger.scenario import HARMFUL, HARMLESS, NAME, aliases, events, versions
 
 

@@ -20,8 +20,8 @@ from mlflow import MlflowClient
 import conformal_monitor as cm
 from conformal_monitor.core.formats import VERSIONS
 from conformal_monitor.settings.file import Config
-from conformal_monitor.tracking.ledger import read_history
-from conformal_monitor.tracking.versions import fetched
+from conformal_monitor.tracking.ledger.reader import read_history
+from conformal_monitor.tracking.registry.versions import fetched
 from tests.ledger.scenario import HARMFUL, NAME, Model, aliases
 from tests.operations.receiver import receiving
 from tests.support import ROOT

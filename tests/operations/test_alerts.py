@@ -5,8 +5,8 @@ from typing import get_args
 import pytest
 
 from conformal_monitor import InputError
+from conformal_monitor.alerts.channels import Alert, channels, deliver
 from conformal_monitor.core.history import EventKind
-from conformal_monitor.jobs.alerts import Alert, channels, deliver
 from conformal_monitor.settings.combined import make_settings
 from tests.operations.receiver import TOKEN
 from tests.support import free_port

@@ -66,7 +66,7 @@ def flows(api):
 
 
 def history(name):
-    from conformal_monitor.tracking.ledger import read_history
+    from conformal_monitor.tracking.ledger.reader import read_history
 
     return read_history(name)
 
@@ -271,7 +271,7 @@ def test_channels_may_be_prefect_blocks(api, receiver):
     from prefect.blocks.notifications import CustomWebhookNotificationBlock
     from prefect.blocks.system import Secret
 
-    from conformal_monitor.jobs.alerts import Alert, channels, deliver
+    from conformal_monitor.alerts.channels import Alert, channels, deliver
     from conformal_monitor.settings.combined import make_settings
 
     Secret(value=receiver.url).save("hook")

@@ -25,7 +25,7 @@ def churn(store, receiver, monkeypatch):
 
 
 def windows(name):
-    from conformal_monitor.tracking.ledger import read_history
+    from conformal_monitor.tracking.ledger.reader import read_history
 
     return [window.number for window in read_history(name).windows]
 

@@ -6,8 +6,8 @@ import pytest
 from mlflow import MlflowClient
 
 import conformal_monitor as cm
-from conformal_monitor.tracking.ledger import read_summary
-from conformal_monitor.tracking.registry import read_version
+from conformal_monitor.tracking.ledger.reader import read_summary
+from conformal_monitor.tracking.registry.models import read_version
 from tests.browser import PHONE, chromium, open_page
 from tests.support import draw, draw_classes
 

@@ -4,7 +4,7 @@ import sys
 import pandas as pd
 
 import conformal_monitor as cm
-from conformal_monitor.tracking.ledger import read_history
+from conformal_monitor.tracking.ledger.reader import read_history
 from tests.support import ROOT
 
 

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 from sklearn.linear_model import LogisticRegression
 
-from conformal_monitor.tracking.ledger import read_history
+from conformal_monitor.tracking.ledger.reader import read_history
 from tests.support import ROOT, draw
 
 README = ROOT / "README.md"

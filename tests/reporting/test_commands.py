@@ -11,8 +11,8 @@ from mlflow import MlflowClient
 
 import conformal_monitor as cm
 from conformal_monitor.cli import window_rows
-from conformal_monitor.tracking.ledger import read_history, read_summary
-from conformal_monitor.tracking.registry import reference_features
+from conformal_monitor.tracking.ledger.reader import read_history, read_summary
+from conformal_monitor.tracking.registry.models import reference_features
 from tests.reporting.stories import HARMFUL, Story
 from tests.support import draw
 

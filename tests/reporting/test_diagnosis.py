@@ -9,9 +9,9 @@ import pytest
 from mlflow import MlflowClient
 
 import conformal_monitor as cm
+from conformal_monitor.core.diagnosis import Diagnosis
+from conformal_monitor.diagnosis.ranking import rank
 from conformal_monitor.jobs.diagnosis import diagnose
-from conformal_monitor.reporting.ranking import rank
-from conformal_monitor.reporting.shifts import Diagnosis
 from conformal_monitor.settings.combined import make_settings
 from tests.reporting.stories import HOSTILE
 

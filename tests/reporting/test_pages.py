@@ -5,10 +5,10 @@ import numpy as np
 import pytest
 
 import conformal_monitor as cm
+from conformal_monitor.core.diagnosis import Diagnosis, Shift
 from conformal_monitor.core.history import Baseline
 from conformal_monitor.reporting.distributions import score_chart
 from conformal_monitor.reporting.pages import backtest_page, monitoring_page, registration_page
-from conformal_monitor.reporting.shifts import Diagnosis, Shift
 from tests.browser import DESKTOP, PHONE
 from tests.reporting.stories import HARMFUL, HOSTILE, Story
 from tests.support import draw

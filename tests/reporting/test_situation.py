@@ -1,6 +1,6 @@
 from dataclasses import replace
 
-from conformal_monitor.reporting.shifts import Diagnosis, Shift
+from conformal_monitor.core.diagnosis import Diagnosis, Shift
 from conformal_monitor.reporting.situation import assess
 from tests.reporting.stories import HARMFUL, HARMLESS, Story
 

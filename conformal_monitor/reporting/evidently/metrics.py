@@ -21,9 +21,9 @@ from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import Label, listing
 from conformal_monitor.core.kpi import KPI, resolve_kpi
 from conformal_monitor.core.table import Table
+from conformal_monitor.core.wording import kpi_title, percent
+from conformal_monitor.core.wording import level as as_level
 from conformal_monitor.reporting.evidently.text import inert
-from conformal_monitor.reporting.wording import kpi_title, percent
-from conformal_monitor.reporting.wording import level as as_level
 
 TableOf = Callable[[Dataset], Table]
 

@@ -14,9 +14,9 @@ from evidently.ui.storage.local.base import LocalState
 
 from conformal_monitor.core.history import WindowRecord
 from conformal_monitor.core.inputs import Label
+from conformal_monitor.core.wording import kpi_title
 from conformal_monitor.reporting.evidently.metrics import ConformalKPI, preset_kpis
 from conformal_monitor.reporting.evidently.text import inert
-from conformal_monitor.reporting.wording import kpi_title
 
 _PARTS = {"rate": "observed", "low": "envelope, low", "high": "envelope, high"}
 _NAMESPACE = uuid.UUID("0c0f4a1e-6d5b-4c57-9d0e-3b7a1f52c8e4")

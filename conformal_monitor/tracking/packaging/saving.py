@@ -17,14 +17,15 @@ from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import refuse_hard_predictions
 from conformal_monitor.core.policy import PolicyLike, resolve_policy
 from conformal_monitor.core.rule import Rule
-from conformal_monitor.tracking import publishing, story
 from conformal_monitor.tracking.flavor.folder import FLAVOR, LogOptions, Scores, Serving
 from conformal_monitor.tracking.flavor.outputs import guess_outputs
 from conformal_monitor.tracking.flavor.scoring import Scoring
 from conformal_monitor.tracking.packaging.assembly import Draft, assemble
 from conformal_monitor.tracking.packaging.inputs import input_columns
 from conformal_monitor.tracking.packaging.staging import CodePaths, StagedBase
-from conformal_monitor.tracking.store import connect
+from conformal_monitor.tracking.registry import descriptions as story
+from conformal_monitor.tracking.registry import publishing
+from conformal_monitor.tracking.registry.store import connect
 
 # Fewer rows than this may all be certain by chance.
 _ROWS_THAT_EXPOSE_HARD_LABELS = 20

@@ -1,0 +1,1 @@
+"""Where rows live: files and frames on DuckDB, SQL databases, and Spark."""

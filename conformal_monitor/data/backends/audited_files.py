@@ -1,0 +1,70 @@
+"""For a log in order of time: the files that hold only audited rows, and need no reading."""
+
+from collections.abc import Mapping, Sequence
+from typing import NamedTuple
+
+from conformal_monitor.core.formats import Json
+from conformal_monitor.data.backends.files import File, joint_stamp
+
+_MOST_EXCEPTIONS = 64
+
+
+class Extent(NamedTuple):
+    rows: int
+    first: int
+    last: int
+
+
+class SettledFiles:
+    """Settled are the files modified up to a moment, with a few exceptions.
+
+    The bookmark has a hash of their names, sizes and times. If that differs, all files are read.
+    """
+
+    def __init__(self, files: Sequence[File], bookmark: Json) -> None:
+        settled = [
+            file
+            for file in files
+            if file.modified <= bookmark.get("modified", -1) and file.key not in bookmark["except"]
+        ]
+        self.intact = joint_stamp(settled) == bookmark.get("stamp")
+        self._bookmark = bookmark if self.intact else {}
+        self._files, self._settled = files, settled if self.intact else []
+        skipped = {file.path for file in self._settled}
+        self.fresh = [file for file in files if file.path not in skipped]
+        self.rows: int = self._bookmark.get("rows", 0)
+        self.holds_all_audited: bool = self._bookmark.get("all_audited", False)
+
+    def needed(self, since: int | None) -> list[File]:
+        if since is None or not self.rows:
+            return list(self._files) if since is None else self.fresh
+        if since > self._bookmark["last"]:
+            return self.fresh
+        # No settled row is further ahead of its file's modification time than the lead.
+        early = {f.path for f in self._settled if f.modified + self._bookmark["lead"] < since}
+        return [file for file in self._files if file.path not in early]
+
+    def bookmark(self, key: int, extents: Mapping[str, Extent]) -> Json:
+        """``extents`` has the fresh files that hold rows, by path."""
+        pending = [f for f in self.fresh if f.path in extents and extents[f.path].last >= key]
+        pending.sort(key=lambda file: file.modified)
+        modified = max((file.modified for file in self._files), default=0)
+        if len(pending) > _MOST_EXCEPTIONS:
+            modified = pending[_MOST_EXCEPTIONS].modified - 1
+        if any(file.modified > modified for file in self._settled):
+            return self._bookmark | {"all_audited": False}
+        exceptions = {file.key for file in pending if file.modified <= modified}
+        added = [f for f in self.fresh if f.modified <= modified and f.key not in exceptions]
+        parts = [(e.rows, e.last, e.last - f.modified) for f in added if (e := extents.get(f.path))]
+        if self.rows:
+            parts.append((self.rows, self._bookmark["last"], self._bookmark["lead"]))
+        begun = sum(extent.first < key for extent in extents.values())
+        return {
+            "all_audited": begun == sum(file.path in extents for file in added),
+            "modified": modified,
+            "except": sorted(exceptions),
+            "stamp": joint_stamp([*self._settled, *added]),
+            "rows": sum(part[0] for part in parts),
+            "last": max((part[1] for part in parts), default=0),
+            "lead": max((part[2] for part in parts), default=0),
+        }

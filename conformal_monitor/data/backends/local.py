@@ -1,0 +1,181 @@
+"""Files and frames as one log."""
+
+from collections.abc import Sequence
+from functools import cached_property
+from typing import Self
+
+import pandas as pd
+
+from conformal_monitor.core.formats import Json
+from conformal_monitor.data.backends.arrival import Arrivals, FileSpan
+from conformal_monitor.data.backends.audited_files import Extent, SettledFiles
+from conformal_monitor.data.backends.base import Order, Relation, Source, search
+from conformal_monitor.data.backends.files import File, joint_stamp
+from conformal_monitor.data.backends.scans import LocalEngine, Scanner
+from conformal_monitor.data.parsing.reader import Reader, Reading
+from conformal_monitor.data.parsing.times import TimeReader, instant
+from conformal_monitor.data.parsing.typed import PandasTable
+from conformal_monitor.data.query.columns import Fields, fold_name
+
+
+class LocalSource(Source):
+    engine: LocalEngine
+    numbers_rows = True
+
+    def __init__(
+        self,
+        engine: LocalEngine,
+        origin: str,
+        files: Sequence[File],
+        reading: Reading,
+        times: TimeReader,
+        order: Order,
+        bookmark: Json,
+    ) -> None:
+        self.engine, self.origin, self._files = engine, origin, files
+        times.order = times.order or bookmark.get("date_order")
+        self.scanner = Scanner(engine, reading, times)
+        self._index = (
+            SettledFiles(files, bookmark)
+            if order == "time"
+            else Arrivals(files, bookmark, reading.notice)
+        )
+        self._frame: pd.DataFrame | None = None
+        self._is_ordered = True
+        self._runs: list[tuple[File, FileSpan]] = []
+        self._extents: dict[str, Extent] | None = None
+
+    @classmethod
+    def of_table(
+        cls,
+        engine: LocalEngine,
+        table: Reader,
+        reading: Reading,
+        times: TimeReader,
+        order: Order,
+        bookmark: Json,
+    ) -> Self:
+        # Nothing tells whether a frame has changed, so it always counts as just written.
+        file = File(None, "", "", table.origin, 0, instant("now", times.zone))
+        source = cls(engine, table.origin, [file], reading, times, order, bookmark)
+        source.scanner.tables[file.path] = table
+        source._frame = table.frame if isinstance(table, PandasTable) else None
+        source._is_ordered = table.is_ordered
+        return source
+
+    @cached_property
+    def names(self) -> list[str]:
+        names = self._names(self._index.fresh)
+        for file in sorted(self._files, key=lambda file: -file.modified):
+            names = names or self._names([file])
+        return names
+
+    def relation(self, fields: Fields, since: int | None = None) -> Relation:
+        if isinstance(self._index, SettledFiles):
+            # Windows of time need no lasting order, so the file's number is only a prefix of pos.
+            self._runs = [
+                (file, FileSpan(file.key, 0, _FILE_STRIDE, at * _FILE_STRIDE))
+                for at, file in enumerate(self._index.needed(since))
+            ]
+        else:
+            self._lay_out(self._index, fields)
+            self._runs = self._index.needed(since, lambda file: self.scanner.rows(file, fields))
+        by_file: dict[File, list[FileSpan]] = {}
+        for file, run in self._runs:
+            by_file.setdefault(file, []).append(run)
+        scan = self.scanner.scan(list(by_file), fields)
+        expressions = dict(scan.expressions)
+        if self._is_ordered:
+            places = [_positions(runs) for runs in by_file.values()] or ["file_row_number"]
+            numbers = [str(at) for at in range(1, len(places))]
+            expressions["pos"] = search("file_index", numbers, places)
+        listed = ", ".join(f"{expression} AS {alias}" for alias, expression in expressions.items())
+        # Rows before a file's first needed run have no pos here, and are not wanted.
+        tests = [f"file_row_number >= {runs[0].first}" for runs in by_file.values()]
+        wanted = search("file_index", [str(at) for at in range(1, len(tests))], tests or ["true"])
+        partial = any(runs[0].first for runs in by_file.values())
+        sql = f"SELECT {listed} FROM {scan.table}" + f" WHERE {wanted}" * partial
+        return Relation(sql, tuple(expressions), scan.clock)
+
+    def holds_text(self, name: str) -> bool:
+        return name in self.scanner.text_names
+
+    @property
+    def has_own_features(self) -> bool:
+        return self._frame is not None
+
+    def own_features(self, rows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame | None:
+        if self._frame is None:
+            return None
+        frame = (
+            self._frame if set(names) <= set(map(str, self._frame)) else self._frame.reset_index()
+        )
+        labels = [str(label) for label in frame.columns]
+        chosen = frame.iloc[rows["pos"].to_numpy(), [labels.index(name) for name in names]]
+        return chosen.reset_index(drop=True)
+
+    def place(self, pos: int) -> str:
+        for file, run in self._runs:
+            if run.pos <= pos < run.pos + run.rows:
+                return f"data row {pos - run.pos + run.first + 1:,} of {file.shown}"
+        return super().place(pos)
+
+    def bookmark(self, fields: Fields, key: int) -> Json:
+        if isinstance(self._index, Arrivals):
+            return self._index.bookmark(key)
+        bookmark = self._index.bookmark(key, self._fresh_extents(fields))
+        return bookmark | {"date_order": self.scanner.times.order}
+
+    def stamp(self) -> str:
+        return joint_stamp(self._files)
+
+    def is_untouched_before(self, fields: Fields, key: int) -> bool:
+        if isinstance(self._index, Arrivals):
+            return self._index.untouched
+        index = self._index
+        extents = self._fresh_extents(fields).values()
+        return index.intact and index.holds_all_audited and all(e.first >= key for e in extents)
+
+    def fresh_times(self, fields: Fields) -> tuple[int, int] | None:
+        extents = self._fresh_extents(fields).values()
+        return (min(e.first for e in extents), max(e.last for e in extents)) if extents else None
+
+    def rows_from(self, fields: Fields, pos: int) -> int:
+        self.relation(fields, pos)
+        return sum(run.pos + run.rows - max(run.pos, pos) for _, run in self._runs)
+
+    def skipped_rows(self) -> int | None:
+        return self._index.rows if isinstance(self._index, SettledFiles) else None
+
+    def knows_order_from(self) -> int:
+        return self._index.order_known_from if isinstance(self._index, Arrivals) else 0
+
+    def _names(self, files: Sequence[File]) -> list[str]:
+        names: list[str] = []
+        headers = {
+            (*t.names, *f.partitions): None for f in files if (t := self.scanner.table(f)).names
+        }
+        for header in headers:
+            known = set(map(fold_name, names))
+            names += [name for name in dict.fromkeys(header) if fold_name(name) not in known]
+        return names
+
+    def _lay_out(self, index: Arrivals, fields: Fields) -> None:
+        index.lay_out(
+            lambda file: self.scanner.rows(file, fields),
+            lambda file, rows: self.scanner.fingerprint(file, fields, rows),
+        )
+
+    def _fresh_extents(self, fields: Fields) -> dict[str, Extent]:
+        if self._extents is None:
+            self._extents = self.scanner.extents(self._index.fresh, fields)
+        return self._extents
+
+
+_FILE_STRIDE = 2**40
+
+
+def _positions(runs: Sequence[FileSpan]) -> str:
+    shifts = [run.pos - run.first for run in runs]
+    places = ["file_row_number" + f" + {shift}" * bool(shift) for shift in shifts]
+    return search("file_row_number", [str(run.first) for run in runs[1:]], places)

@@ -1,0 +1,144 @@
+"""From options to the sources of a log and of its labels, on one engine."""
+
+import os
+from contextlib import ExitStack
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
+from zoneinfo import ZoneInfo
+
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.formats import Json
+from conformal_monitor.data.addresses import fill_in, is_database, without_secrets
+from conformal_monitor.data.backends.base import Engine, Order, Source
+from conformal_monitor.data.backends.files import find_files
+from conformal_monitor.data.backends.local import LocalSource
+from conformal_monitor.data.backends.scans import LocalEngine
+from conformal_monitor.data.parsing.reader import Reader, Reading
+from conformal_monitor.data.parsing.times import TimeReader
+from conformal_monitor.data.parsing.typed import frame_table
+from conformal_monitor.data.query.columns import Fields, expected_names
+from conformal_monitor.settings.log import LogSettings
+
+if TYPE_CHECKING:
+    from conformal_monitor.data.backends.database import DatabaseEngine
+
+
+class Sources:
+    """``log`` and ``labels``. Whatever is opened for them is closed with ``stack``."""
+
+    def __init__(
+        self,
+        settings: LogSettings,
+        given: Any,
+        stack: ExitStack,
+        order: Order,
+        bookmark: Json,
+        growing: bool,
+    ) -> None:
+        self._settings, self._stack, self._order, self._bookmark = settings, stack, order, bookmark
+        self._zone = ZoneInfo(settings.timezone)
+        self._databases: dict[str, DatabaseEngine] = {}
+        self.reading = Reading(expected_names(settings), settings.encoding, settings.sheet, growing)
+        data = settings.data if given is None else given
+        labels = settings.labels or (data if settings.labels_table else None)
+        self.labels: Source | None = None
+        if settings.engine == "spark" or type(data).__module__.startswith("pyspark"):
+            self.log = self._on_spark(data)
+            return
+        if data is None:
+            raise InputError("No data was given. Name a file, folder or database with --data.")
+        self.log = self._open(data, settings.table, settings.query, order, bookmark, "--table")
+        if labels is not None:
+            self.labels = self._open(
+                labels, settings.labels_table, None, "time", {}, "--labels-table"
+            )
+
+    def bring_together(self, fields: Fields) -> None:
+        """Move to DuckDB whatever a database cannot count by itself."""
+        if not self._databases:
+            return
+        from conformal_monitor.data.backends.database import DatabaseSource
+
+        log, labels = self.log, self.labels
+        together = labels is None or labels.engine is log.engine
+        if together and isinstance(log, DatabaseSource) and log.is_tidy(fields):
+            return
+        if isinstance(log, DatabaseSource):
+            table = log.as_table(fields["uid"].name if "uid" in fields else None)
+            self.log = self._in_memory(table, self._order, self._bookmark)
+        if isinstance(labels, DatabaseSource):
+            self.labels = self._in_memory(labels.as_table(None), "time", {})
+
+    def _open(
+        self,
+        data: Any,
+        table: str | None,
+        query: str | None,
+        order: Order,
+        bookmark: Json,
+        flag: str,
+    ) -> Source:
+        addresses = as_addresses(data)
+        if addresses is None:
+            return self._in_memory(frame_table(data), order, bookmark)
+        if len(addresses) == 1 and is_database(fill_in(addresses[0])):
+            return self._in_database(addresses[0], table, query, flag)
+        if flag == "--labels-table" and table:
+            raise InputError("--labels-table needs a database. Give its URL with --labels.")
+        if query:
+            self.reading.notice("The data are files, so --query was not used. Filter with --where.")
+        files = find_files(addresses, self.reading.notices)
+        origin = ", ".join(map(without_secrets, addresses[:3])) + ", ..." * (len(addresses) > 3)
+        return LocalSource(self._local, origin, files, self.reading, self._times(), order, bookmark)
+
+    def _in_memory(self, table: Reader, order: Order, bookmark: Json) -> Source:
+        return LocalSource.of_table(
+            self._local, table, self.reading, self._times(), order, bookmark
+        )
+
+    def _in_database(self, address: str, table: str | None, query: str | None, flag: str) -> Source:
+        from conformal_monitor.data.backends.database import DatabaseEngine, DatabaseSource
+
+        if not table and not query:
+            raise InputError(f"{without_secrets(address)} is a database. Name a table with {flag}.")
+        if address not in self._databases:
+            self._databases[address] = DatabaseEngine(address)
+            self._closing(self._databases[address])
+        return DatabaseSource(self._databases[address], table, query, self._zone)
+
+    def _on_spark(self, data: Any) -> Source:
+        try:
+            from conformal_monitor.data.backends.spark import SparkEngine, SparkSource
+        except ImportError as error:
+            raise InputError(
+                f"Spark is not installed ({error}). Install conformal-monitor[spark]."
+            ) from None
+        is_frame = type(data).__module__.startswith("pyspark")
+        settings = self._settings
+        engine = SparkEngine(data.sparkSession if is_frame else None)
+        self._closing(engine)
+        if settings.labels or settings.labels_table:
+            labels = as_addresses(settings.labels)
+            self.labels = SparkSource(engine, labels, settings.labels_table, None, settings)
+        data = as_addresses(data) or data
+        return SparkSource(engine, data, settings.table, settings.query, settings)
+
+    @cached_property
+    def _local(self) -> LocalEngine:
+        engine = LocalEngine()
+        self._closing(engine)
+        return engine
+
+    def _closing(self, engine: Engine) -> None:
+        self._stack.callback(engine.close)
+
+    def _times(self) -> TimeReader:
+        return TimeReader(self._zone, self._settings.time_format)
+
+
+def as_addresses(data: Any) -> list[str] | None:
+    """The paths or URLs that ``data`` gives; None if it is a frame."""
+    items = data if isinstance(data, list | tuple) else [data]
+    if items and all(isinstance(item, str | os.PathLike) for item in items):
+        return [os.fspath(item) for item in items]
+    return None

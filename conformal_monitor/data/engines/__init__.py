@@ -1,1 +1,0 @@
-"""DuckDB, SQL databases and Spark, each running the same statements."""

@@ -1,1 +1,0 @@
-"""Readers that turn files and frames into batches of Arrow columns."""

@@ -1,0 +1,1 @@
+"""Files, frames and their cells, read as batches of Arrow columns."""

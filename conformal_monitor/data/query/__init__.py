@@ -1,0 +1,1 @@
+"""The statements that join labels, count windows and sample rows, on any backend."""

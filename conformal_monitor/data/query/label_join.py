@@ -1,0 +1,195 @@
+"""A log's rows as cases: filtered, each id once, with the labels of both sources."""
+
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.inputs import UNLABELLED, Ints, Label
+from conformal_monitor.data.backends.base import Relation
+from conformal_monitor.data.backends.opening import Sources
+from conformal_monitor.data.limits import MOST_LABEL_SPELLINGS
+from conformal_monitor.data.parsing.labels import LabelReader
+from conformal_monitor.data.query.columns import Field, Fields, Kind, find_column, require_column
+from conformal_monitor.settings.log import LogSettings
+
+UNKNOWN = -2  # in ``code``, a label that is no class
+REPEAT, REFERENCE = 1, 2  # in ``dropped``, why a row does not count
+
+Span = Callable[[Relation], str]
+
+
+def everything(_: Relation) -> str:
+    return "1 = 1"
+
+
+class Cases:
+    """The aliases: ``y`` label as written, ``uid`` id, ``t`` time, ``w0``... filtered columns."""
+
+    def __init__(self, settings: LogSettings, sources: Sources, needs_time: bool) -> None:
+        self._settings, self.sources = settings, sources
+        self.reader = LabelReader(())
+        self.excluded: Callable[[], Collection[str]] = tuple
+        self.by_time = False
+        self._unknown: set[str] = set()
+        self.fields: Fields = {}
+        log, labels = sources.log, sources.labels
+        label, id_name = settings.label or "label", settings.id or ("id" if labels else None)
+        if labels is None:
+            self.fields["y"] = replace(self.field(label, "label", "--label"), optional=True)
+        elif own := find_column(label, log.names, log.origin):
+            self.fields["y"] = Field(own, "label", optional=True)
+        if id_name:
+            self.fields["uid"] = self.field(id_name, "id", "--id")
+        if settings.time or needs_time:
+            usual = "timestamp" if find_column("timestamp", log.names, log.origin) else "time"
+            self.fields["t"] = self.field(settings.time or usual, "time", "--time")
+        for at, name in enumerate(settings.where):
+            self.fields[f"w{at}"] = self.field(name, "text", "--where")
+        self.label_fields: Fields = {}
+        if labels and labels.names:
+            for alias, name, flag in (("uid", str(id_name), "--id"), ("y", label, "--label")):
+                found = require_column(name, labels.names, labels.origin, f"Name it with {flag}.")
+                self.label_fields[alias] = Field(found, "id" if alias == "uid" else "label")
+
+    def field(self, name: str, kind: Kind, flag: str) -> Field:
+        log = self.sources.log
+        return Field(require_column(name, log.names, log.origin, f"Name it with {flag}."), kind)
+
+    def use_classes(self, classes: Sequence[Label]) -> None:
+        self.reader = LabelReader(classes)
+
+    def filtered(self, fields: Fields, since: int | None) -> Relation:
+        """The rows that ``where`` lets through."""
+        relation, engine = self.sources.log.relation(fields, since), self.sources.log.engine
+        tests = []
+        for at, value in enumerate(self._settings.where.values()):
+            plain = value.strip().removesuffix(".0")
+            spellings = {plain, f"{plain}.0", {"true": "1", "false": "0"}.get(plain.lower(), plain)}
+            listed = ", ".join(f"LOWER({engine.text(text)})" for text in sorted(spellings))
+            tests.append(f"LOWER(TRIM(w{at})) IN ({listed})")
+        return _where(relation, " AND ".join(tests)) if tests else relation
+
+    def order(self, relation: Relation) -> str:
+        """The log's order, which is the same on every engine unless whole rows tie."""
+        keys = ["t", "uid", "pos"] if self.by_time else ["pos", "t", "uid"]
+        return ", ".join(key for key in keys if key in relation.columns)
+
+    def spellings(self, fields: Fields, since: int | None, span: Span) -> dict[str, int]:
+        """How often each label is written for the rows of a span."""
+        rows = self.filtered(fields, since)
+        return self._spellings(self._labelled(rows, _where(rows, span(rows))))
+
+    def select(self, fields: Fields, since: int | None, span: Span, coded: bool) -> Relation:
+        """The span's rows. With ids, or if ``coded``, ``code`` stands in for ``y``.
+
+        With ids there are also ``dropped``, and ``clash`` for a case whose labels disagree.
+        """
+        rows = self.filtered(fields, since)
+        inside = _where(rows, span(rows))
+        if "uid" not in fields and not coded:
+            return inside
+        code = self._code(self._spellings(self._labelled(rows, inside)))
+        others = [name for name in rows.columns if name != "y"]
+        listed, own = ", ".join(others), code if "y" in fields else "CAST(NULL AS INTEGER)"
+        if "uid" not in fields:
+            sql = f"SELECT {listed}, {own} AS code FROM ({inside.sql}) r"
+            return Relation(sql, (*others, "code"), rows.clock)
+        same = "OVER (PARTITION BY uid)"
+        order = ", ".join(
+            [self.order(rows), *(name for name in others if name[1:].isdigit() and name[0] == "p")]
+        )
+        ranked = (
+            f"SELECT {listed}, ROW_NUMBER() OVER (PARTITION BY uid ORDER BY {order}) AS nth, "
+            f"MIN({own}) {same} AS low, MAX({own}) {same} AS high "
+            f"FROM ({_same_ids(rows, inside)}) r "
+            f"UNION ALL SELECT {listed}, 1, {own}, {own} FROM ({inside.sql}) r WHERE uid IS NULL"
+        )
+        clash, label, join = "low <> high", "low", ""
+        if answers := self._answers:
+            clash += " OR late_low <> late_high OR low <> late_low"
+            label = "COALESCE(low, late_low)"
+            join = (
+                f" LEFT JOIN (SELECT uid AS late_id, MIN({code}) AS late_low, MAX({code}) AS "
+                f"late_high FROM ({_same_ids(answers, inside)}) r GROUP BY uid) a ON uid = late_id"
+            )
+        sql = (
+            f"SELECT {listed}, CASE WHEN {clash} THEN NULL ELSE {label} END AS code, "
+            f"CASE WHEN {clash} THEN 1 ELSE 0 END AS clash, CASE WHEN nth > 1 THEN {REPEAT} "
+            f"WHEN {self._is_reference} THEN {REFERENCE} ELSE 0 END AS dropped "
+            f"FROM ({ranked}) r{join} WHERE {span(rows)}"
+        )
+        return Relation(sql, (*others, "code", "clash", "dropped"), rows.clock)
+
+    def codes(self, rows: pd.DataFrame) -> Ints:
+        """Each fetched row's class position."""
+        codes = codes_of(rows, self.reader)
+        if (codes == UNKNOWN).any():
+            self.reader.codes(sorted(self._unknown))
+        return codes
+
+    @cached_property
+    def _answers(self) -> Relation | None:
+        labels = self.sources.labels
+        return labels.relation(self.label_fields) if labels and self.label_fields else None
+
+    @cached_property
+    def _is_reference(self) -> str:
+        ids = self.excluded()
+        return self.sources.log.engine.among("uid", ids) if ids else "1 = 0"
+
+    def _labelled(self, rows: Relation, inside: Relation) -> list[str]:
+        """Statements whose ``y`` may become the label of a row ``inside``."""
+        statements = [inside.sql] if "y" in rows.columns else []
+        if "uid" in rows.columns and statements:
+            statements = [_same_ids(rows, inside), _where(inside, "uid IS NULL").sql]
+        return statements + ([_same_ids(self._answers, inside)] if self._answers else [])
+
+    def _spellings(self, statements: Sequence[str]) -> dict[str, int]:
+        if not statements:
+            return {}
+        engine = self.sources.log.engine
+        texts = " UNION ALL ".join(
+            f"SELECT {engine.as_text('y')} AS y FROM ({sql}) r" for sql in statements
+        )
+        found = engine.fetch(
+            f"SELECT y, COUNT(*) AS n FROM ({texts}) r WHERE y IS NOT NULL GROUP BY y",
+            MOST_LABEL_SPELLINGS + 1,
+        )
+        if len(found) > MOST_LABEL_SPELLINGS:
+            raise InputError(
+                f"The label column has over {MOST_LABEL_SPELLINGS:,} different values, the limit. "
+                "Check that --label names classes, not ids or measurements."
+            )
+        return dict(zip(found["y"], found["n"].tolist(), strict=True))
+
+    def _code(self, spellings: Collection[str]) -> str:
+        engine = self.sources.log.engine
+        found = {text: self.reader.find(text) for text in sorted(spellings)}
+        self._unknown.update(text for text, code in found.items() if code is None)
+        branches = [
+            f"WHEN {engine.text(text)} THEN {UNKNOWN if code is None else code}"
+            for text, code in found.items()
+            if code != UNLABELLED
+        ]
+        if not branches:
+            return "CAST(NULL AS INTEGER)"
+        return f"CASE {engine.as_text('y')} {' '.join(branches)} END"
+
+
+def codes_of(rows: pd.DataFrame, reader: LabelReader) -> Ints:
+    if "code" in rows:
+        return np.asarray(rows["code"].astype(float).fillna(UNLABELLED), np.int64)
+    at, found = pd.factorize(rows["y"])
+    return np.array([*reader.codes(found.tolist()), UNLABELLED], dtype=np.int64)[at]
+
+
+def _where(relation: Relation, condition: str) -> Relation:
+    return replace(relation, sql=f"SELECT * FROM ({relation.sql}) r WHERE {condition}")
+
+
+def _same_ids(rows: Relation, inside: Relation) -> str:
+    return _where(rows, f"uid IN (SELECT uid FROM ({inside.sql}) i)").sql

@@ -1,0 +1,38 @@
+"""Fetching rows in order, or a sample of them that is the same on every engine."""
+
+import numpy as np
+import pandas as pd
+
+from conformal_monitor.data.backends.base import Engine, Relation
+
+# Squaring modulo a prime scatters row numbers, and stays within 64 bits.
+_PRIME = 2_147_483_647
+_STEP = 1_327_217_885
+
+
+def fetch_rows(
+    engine: Engine, relation: Relation, order: str, total: int, limit: int | None, seed: int
+) -> pd.DataFrame:
+    """At most ``limit`` of the relation's ``total`` rows."""
+    windows = ["win"] * ("win" in relation.columns)
+    # Rows that tie are put in the order of their content, so that no engine's own order shows.
+    content = [c for c in relation.columns if c in ("p0", "p1", "y", "code") and order]
+    order = ", ".join(filter(None, [order, *content]))
+    if limit is None or total <= limit:
+        return engine.fetch(
+            f"SELECT * FROM ({relation.sql}) r" + f" ORDER BY {order}" * bool(order)
+        )
+    ranking = f"{'PARTITION BY win ' * bool(windows)}ORDER BY {order or relation.columns[0]}"
+    number = f"CAST(ROW_NUMBER() OVER ({ranking}) AS {engine.integer_type})"
+    start = " + ".join(
+        [number, *(f"CAST(win AS {engine.integer_type}) * 1000003" for _ in windows)]
+    )
+    mixed = f"(({start} + {seed % _PRIME * 7919}) % {_PRIME} * {_STEP}) % {_PRIME}"
+    # Slightly more than the limit is drawn, so that chance rarely leaves fewer.
+    share = (limit + 5 * limit**0.5 + 10) / total
+    drawn = engine.fetch(
+        f"SELECT * FROM (SELECT r.*, {mixed} AS lot FROM ({relation.sql}) r) r "
+        f"WHERE (lot * lot) % {_PRIME} < {int(share * _PRIME)}" + f" ORDER BY {order}" * bool(order)
+    )
+    kept = np.random.default_rng(seed).permutation(len(drawn))[:limit]
+    return drawn.iloc[np.sort(kept)].drop(columns="lot")

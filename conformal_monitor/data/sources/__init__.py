@@ -1,1 +1,0 @@
-"""Where rows live, each presented as a relation with our own column names."""

@@ -1,0 +1,153 @@
+"""Two samples of raw feature rows, made comparable column by column."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+from pandas.api.types import infer_dtype
+
+from conformal_monitor.core.diagnosis import UNLOGGED
+
+MISSING = "(missing)"
+OTHER = "(other)"
+
+_MOST_CATEGORIES = 20
+_FEWEST_TO_CALL_UNIQUE = 30
+_ID_NAME = re.compile(r"(?i:(^|[\W_])(id|uuid|guid|index|key)$)|[a-z]I[dD]$")
+_ISO_DATE = r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?"
+_FLAGS = ("true", "false")
+_NUMBERS = ("integer", "floating", "mixed-integer-float", "decimal")
+_TIMES = ("datetime64", "datetime", "date", "period")
+
+
+@dataclass(frozen=True, eq=False)
+class Feature:
+    """Floats with NaN for gaps if ``numeric``, else a few categories with a gap as one of them."""
+
+    name: str
+    numeric: bool
+    reference: pd.Series
+    current: pd.Series
+
+
+def comparable(
+    reference: pd.DataFrame, current: pd.DataFrame
+) -> tuple[list[Feature], dict[str, str]]:
+    """The columns that can be compared, and for every other one the reason why not."""
+    before, after = _by_name(reference), _by_name(current)
+    features, skipped = [], {}
+    for name in before | after:
+        if name not in after:
+            skipped[name] = UNLOGGED
+        elif name not in before:
+            skipped[name] = "absent from the reference rows"
+        elif isinstance(found := _feature(name, before[name], after[name]), Feature):
+            features.append(found)
+        else:
+            skipped[name] = found
+    return features, skipped
+
+
+def _by_name(frame: pd.DataFrame) -> dict[str, pd.Series]:
+    seen: Counter[str] = Counter()
+    columns = {}
+    for label, column in frame.items():
+        name = str(label)
+        seen[name] += 1
+        columns[name if seen[name] == 1 else f"{name} ({seen[name]})"] = column
+    return columns
+
+
+def _feature(name: str, reference: pd.Series, current: pd.Series) -> Feature | str:
+    """The sides may come from different formats, and what a format does to a value is no shift."""
+    sides, split = [_plain(reference), _plain(current)], len(reference)
+    pooled = pd.concat(sides, ignore_index=True)
+    present = pooled.dropna()
+    if present.empty:
+        return "always missing"
+    if any(map(_is_time, sides)):
+        return "a date or time, which always moves"
+    kind = infer_dtype(present)
+    if kind == "timedelta":
+        pooled, kind = pd.to_timedelta(pooled).dt.total_seconds(), "floating"
+    single = any(str(side.dtype).lower() == "float32" for side in (reference, current))
+    numbers = _as_numbers(pooled, kind, single)
+    if numbers is None:
+        values = present.map(_as_text).reindex(pooled.index)
+        reason = _why_not_categories(values.dropna())
+        values = _few_categories(values)
+    else:
+        values, reason = numbers, _why_not_numbers(name, numbers, split)
+    if reason is None and values.nunique(dropna=False) == 1:
+        reason = "constant" if values.notna().any() else "always missing"
+    if reason is not None:
+        return reason
+    return Feature(name, numbers is not None, values[:split], values[split:].reset_index(drop=True))
+
+
+def _plain(side: pd.Series) -> pd.Series:
+    values = side.astype(object).reset_index(drop=True)
+    values = values.where(values.notna(), None)
+    if infer_dtype(values) != "string":
+        return values
+    values = values.where(values != "", None)
+    words = values.dropna().str.lower()
+    if words.isin(_FLAGS).all():
+        return (words == "true").astype(object).reindex(values.index)
+    return values
+
+
+def _is_time(side: pd.Series) -> bool:
+    present = side.dropna()
+    kind = infer_dtype(present)
+    return kind in _TIMES or (kind == "string" and bool(present.str.fullmatch(_ISO_DATE).all()))
+
+
+def _as_numbers(pooled: pd.Series, kind: str, single: bool) -> pd.Series | None:
+    """Also when one side was read as text: its stray words then count as missing."""
+    if kind not in (*_NUMBERS, "mixed", "mixed-integer"):
+        return None
+    usable = pooled.notna() & (kind in _NUMBERS or pooled.map(pd.api.types.is_scalar))
+    numbers = pd.to_numeric(pooled.where(usable, np.nan), errors="coerce").astype(float)
+    if numbers.count() < pooled.count() / 2:
+        return None
+    numbers = numbers.where(np.isfinite(numbers))
+    if single:
+        return numbers.astype(np.float32).astype(float)
+    # Text readers can be off in the last bit, which would split a repeated value in two.
+    fraction, exponent = np.frexp(numbers.to_numpy())
+    rounded = np.ldexp(np.round(fraction * 2**40), exponent - 40)
+    return numbers.where(numbers % 1 == 0, rounded)
+
+
+def _as_text(value: object) -> str:
+    return str(int(value) if isinstance(value, float) and value.is_integer() else value)
+
+
+def _why_not_categories(values: pd.Series) -> str | None:
+    if len(values) >= _FEWEST_TO_CALL_UNIQUE and (~values.duplicated(keep=False)).mean() > 0.8:
+        return "an id or free text"
+    return None
+
+
+def _why_not_numbers(name: str, values: pd.Series, split: int) -> str | None:
+    present = values.dropna()
+    if present.nunique() < _FEWEST_TO_CALL_UNIQUE:
+        return None
+    if (present % 1 == 0).all() and present.is_unique:
+        # So many whole numbers measured in so narrow a range would hold repeats.
+        repeats_expected = len(present) ** 2 / (2 * (present.max() - present.min()))
+        if _ID_NAME.search(name) or repeats_expected > 10:
+            return "an id"
+    before, after = values[:split].dropna(), values[split:].dropna()
+    if after.nunique() > 2 and after.is_monotonic_increasing and after.min() >= before.max():
+        return "a counter or clock, which always moves"
+    return None
+
+
+def _few_categories(values: pd.Series) -> pd.Series:
+    counts = values.value_counts().sort_index().sort_values(ascending=False, kind="stable")
+    kept = values.isin(counts.index[:_MOST_CATEGORIES]) | values.isna()
+    return values.astype(object).where(kept, OTHER).fillna(MISSING)

@@ -1,0 +1,1 @@
+"""Registered versions, their aliases and what is stored beside them."""

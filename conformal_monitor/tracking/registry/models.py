@@ -1,0 +1,131 @@
+"""A monitored model's versions and aliases, as the jobs need them."""
+
+import hashlib
+import re
+from dataclasses import dataclass
+
+import pandas as pd
+from mlflow import MlflowClient
+from mlflow.models import Model
+
+from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.formats import Json
+from conformal_monitor.tracking.flavor.folder import (
+    AUDIT,
+    BASE,
+    RULE,
+    SERVING,
+    read_audit,
+    read_serving,
+)
+from conformal_monitor.tracking.packaging.assembly import Draft, write_audit
+from conformal_monitor.tracking.packaging.environment import Environment
+from conformal_monitor.tracking.registry import publishing
+from conformal_monitor.tracking.registry.descriptions import PARENT_TAG, RULE_TAG, Provenance
+from conformal_monitor.tracking.registry.reference import (
+    FEATURES_TAG,
+    IDS_TAG,
+    dataset_input,
+    load_reference,
+    store_reference,
+)
+from conformal_monitor.tracking.registry.scorer import StoredScorer
+from conformal_monitor.tracking.registry.versions import (
+    fetched,
+    find_model,
+    rule_id_of,
+    versions_of,
+)
+
+_KEY_TAG = "conformal_monitor.key"
+
+
+@dataclass(frozen=True)
+class Version:
+    version: int
+    audit: Audit
+    model_uri: str
+    parent: int | None
+
+
+def read_version(client: MlflowClient, name: str, version: int) -> Version:
+    """Fetches the rule and the audit, never the base model."""
+    parent = client.get_model_version(name, str(version)).tags.get(PARENT_TAG)
+    with fetched(client, name, version, RULE, AUDIT) as folder:
+        audit = read_audit(folder)
+    return Version(version, audit, f"models:/{name}/{version}", int(parent) if parent else None)
+
+
+def alias_version(client: MlflowClient, name: str, alias: str) -> int | None:
+    model = find_model(client, name)
+    return None if model is None or alias not in model.aliases else int(model.aliases[alias])
+
+
+def set_alias(client: MlflowClient, name: str, alias: str, version: int) -> None:
+    client.set_registered_model_alias(name, alias, str(version))
+
+
+def find_rule(client: MlflowClient, name: str, rule_id: str) -> int | None:
+    """The newest version with that rule."""
+    if not re.fullmatch(r"r[0-9a-f]{15}", rule_id):
+        return None
+    found = list(versions_of(client, name, (RULE_TAG, rule_id)))
+    # A version that was registered by hand may have no tags.
+    found = found or [v for v in versions_of(client, name) if rule_id_of(client, v) == rule_id]
+    return max((int(version.version) for version in found), default=None)
+
+
+def scorer(client: MlflowClient, name: str, version: int) -> StoredScorer:
+    with fetched(client, name, version, RULE, AUDIT, SERVING) as folder:
+        classes, serving = read_audit(folder).rule.classes, read_serving(folder)
+    if serving.scores is None:
+        raise InputError(
+            f"The log has no probabilities, and {name!r} has no base model to compute them. "
+            "Name the log's probability column with --probability."
+        )
+    with fetched(client, name, version, BASE) as folder:
+        return StoredScorer(folder / BASE, serving.scores, serving.columns, classes)
+
+
+def reference_ids(client: MlflowClient, name: str, version: int) -> set[str]:
+    """The ids of the rows with which the version, or its first ancestor, was registered."""
+    stored = load_reference(client, name, version, IDS_TAG)
+    return set() if stored is None else set(stored["id"].tolist())
+
+
+def reference_features(client: MlflowClient, name: str, version: int) -> pd.DataFrame | None:
+    return load_reference(client, name, version, FEATURES_TAG)
+
+
+def publish_recalibrated(
+    client: MlflowClient,
+    name: str,
+    parent: int,
+    audit: Audit,
+    key: str,
+    details: Json,
+    features: pd.DataFrame | None,
+) -> int:
+    """A new version: the parent with another rule. The same key and rule give the same version."""
+    key = hashlib.sha256(f"{key} {audit.rule.rule_id}".encode()).hexdigest()[:32]
+    for made in versions_of(client, name, (_KEY_TAG, key)):
+        publishing.finish_run(client, str(made.run_id), int(made.version))
+        return int(made.version)
+    inherited = client.get_model_version(name, str(parent)).tags
+    tags = {_KEY_TAG: key} | {tag: inherited[tag] for tag in [IDS_TAG] if tag in inherited}
+    first, last = details.get("first_window"), details.get("last_window")
+    origin = "the log" if first is None else f"windows {first} to {last} of the log"
+    counted = {"calibration": audit.rule.calibration_counts, "audit": audit.counts}
+    datasets = [dataset_input(use, origin, n.rows, n) for use, n in counted.items() if n]
+    with fetched(client, name, parent) as folder:
+        read_serving(folder)  # refuses a format that this release would write back wrongly
+        before = Model.load(str(folder))
+        write_audit(folder, audit)
+        Environment.of(folder).write(folder)
+        with publishing.version_run(client, name, {_KEY_TAG: key}) as run_id:
+            client.log_dict(run_id, details, "recalibration.json")
+            tags |= store_reference(client, run_id, None, features)
+            draft = Draft(folder, audit, before.signature, before.metadata)
+            provenance = Provenance(origin, parent)
+            return publishing.publish(client, name, run_id, draft, provenance, datasets, tags)

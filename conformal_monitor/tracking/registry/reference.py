@@ -1,0 +1,86 @@
+"""What is kept of a version's rows. It goes in the version's run, not in the deployed model."""
+
+import hashlib
+import json
+import tempfile
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from mlflow import MlflowClient
+from mlflow.entities import Dataset, DatasetInput, InputTag
+
+from conformal_monitor.core.counts import Counts
+from conformal_monitor.tracking.registry.versions import no_progress_bars
+
+IDS_TAG = "conformal_monitor.ids_run"
+FEATURES_TAG = "conformal_monitor.features_run"
+
+_FOLDER = "reference"
+_FILES = {IDS_TAG: "ids.parquet", FEATURES_TAG: "features.parquet"}
+_MOST_FEATURE_ROWS = 5_000
+_TRUE_CLASS = "conformal_monitor.true_class"
+
+
+def by_true_class(features: pd.DataFrame, labels: Iterable[Any]) -> pd.DataFrame:
+    """Features as they are stored and diagnosed: indexed by each row's true class, as text."""
+    return features.set_axis(pd.Index([str(label) for label in labels], name=_TRUE_CLASS))
+
+
+def store_reference(
+    client: MlflowClient,
+    run_id: str,
+    ids: Iterable[str] | None,
+    features: pd.DataFrame | None,
+    most_rows: int = _MOST_FEATURE_ROWS,
+) -> dict[str, str]:
+    """Returns the version tags by which they are found again.
+
+    ``features`` come from ``by_true_class``.
+    """
+    frames = {}
+    if ids is not None:
+        frames[IDS_TAG] = pd.DataFrame({"id": pd.Series(ids, dtype=object).dropna().unique()})
+    if features is not None and features.shape[1]:
+        kept = np.sort(np.random.default_rng(0).permutation(len(features))[:most_rows])
+        frames[FEATURES_TAG] = _storable(features.iloc[kept])
+    with tempfile.TemporaryDirectory() as scratch:
+        for tag, frame in frames.items():
+            frame.to_parquet(Path(scratch, _FILES[tag]), index=tag == FEATURES_TAG)
+        if frames:
+            client.log_artifacts(run_id, scratch, _FOLDER)
+    return dict.fromkeys(frames, run_id)
+
+
+def load_reference(client: MlflowClient, name: str, version: int, tag: str) -> pd.DataFrame | None:
+    run_id = client.get_model_version(name, str(version)).tags.get(tag)
+    if run_id is None:
+        return None
+    with tempfile.TemporaryDirectory() as scratch, no_progress_bars():
+        return pd.read_parquet(
+            client.download_artifacts(run_id, f"{_FOLDER}/{_FILES[tag]}", scratch)
+        )
+
+
+def dataset_input(context: str, origin: str, rows: int, content: bytes | Counts) -> DatasetInput:
+    """Rows as an MLflow dataset, known by a digest of their ``content``."""
+    data = content if isinstance(content, bytes) else json.dumps(content.to_dict()).encode()
+    dataset = Dataset(
+        name=f"{context}: {origin}"[:250],
+        digest=hashlib.sha256(data).hexdigest()[:16],
+        source_type="code",
+        source=json.dumps({"tags": {"origin": origin[:2_000]}}),
+        profile=json.dumps({"num_rows": rows}),
+    )
+    return DatasetInput(dataset, [InputTag("mlflow.data.context", context)])
+
+
+def _storable(frame: pd.DataFrame) -> pd.DataFrame:
+    """Parquet needs text for names, and one type in each column."""
+    frame = frame.rename(columns=str)
+    for name in frame.columns:
+        if pd.api.types.infer_dtype(frame[name], skipna=True) in ("mixed", "mixed-integer"):
+            frame[name] = frame[name].map(str, na_action="ignore")
+    return frame
