@@ -31,6 +31,8 @@ class WindowCounts:
 
     An empty window has empty counts under the default rule. ``logged_rules`` counts rows by the
     rule id that they log, known or not. ``digest`` changes with the rows, and not with the rule.
+    ``unknown_labels`` counts, by their text, the rows whose label is none of the classes. Those
+    rows are in no other count.
     """
 
     window: Window
@@ -40,3 +42,4 @@ class WindowCounts:
     notices: tuple[str, ...] = ()
     biased: bool = False
     digest: str = ""
+    unknown_labels: dict[str, int] = field(default_factory=dict)

@@ -25,7 +25,7 @@ from conformal_monitor.data.query.columns import Field, Fields, find_column, fin
 from conformal_monitor.data.query.counting import WindowCounter
 from conformal_monitor.data.query.inputs import Features, Scorer, values_of
 from conformal_monitor.data.query.label_bias import BiasWatch
-from conformal_monitor.data.query.label_join import Cases
+from conformal_monitor.data.query.label_join import LabelJoin
 from conformal_monitor.data.query.sampling import fetch_rows
 from conformal_monitor.data.rows import Rows, as_objects, labels_of
 from conformal_monitor.data.windows.by_rows import RowCutter
@@ -86,17 +86,17 @@ class Log:
             sources.reading.notice(f"{sources.log.origin} has no rows yet.")
             return
         names, origin = sources.log.names, sources.log.origin
-        cases = self._cases = Cases(settings, sources, needs_time=bool(settings.every))
-        cases.use_classes(self._classes)
-        cases.excluded, cases.by_time = exclude_ids, "t" in cases.fields
+        join = self._join = LabelJoin(settings, sources, needs_time=bool(settings.every))
+        join.use_classes(self._classes)
+        join.excluded, join.by_time = exclude_ids, "t" in join.fields
         scores = find_scores(settings, names, self._classes, origin)
-        fields = cases.fields | (scores.fields if scores else {})
+        fields = join.fields | (scores.fields if scores else {})
         for alias, name in (("rid", "rule_id"), ("stated", "prediction_set")):
             if (found := find_column(name, names, origin)) and (scores or alias == "rid"):
                 fields[alias] = Field(found, "text", optional=True)
         segments = {f"s{at}": name for at, name in enumerate(dict.fromkeys(settings.segments))}
         fields |= {
-            alias: cases.field(name, "text", "--segments") for alias, name in segments.items()
+            alias: join.field(name, "text", "--segments") for alias, name in segments.items()
         }
         model = None
         if scores is None:
@@ -105,16 +105,16 @@ class Log:
                     f"{origin} has no probabilities. Name their column with --probability."
                 )
             loaded = scorer()
-            model = loaded, Features.find(cases, loaded.columns, fields)
+            model = loaded, Features.find(join, loaded.columns, fields)
             fields |= model[1].fields()
         sources.bring_together(fields)
         if isinstance(sources.log, LocalSource):
             sources.log.scanner.whole_micros = bool(settings.rows)
         self._fields: Fields = fields
         bias = BiasWatch(self._position.get("window", 0), self._position.get("labelling"))
-        self._counter = WindowCounter(cases, scores, segments, model, bias)
+        self._counter = WindowCounter(join, scores, segments, model, bias)
         kind = RowCutter if settings.rows else TimeCutter
-        self._cutter: Cutter = kind(settings, cases, fields, self._position)
+        self._cutter: Cutter = kind(settings, join, fields, self._position)
 
     def __enter__(self) -> Self:
         return self
@@ -129,7 +129,7 @@ class Log:
         """The windows after the position whose labels are due."""
         numbers = () if self._is_empty else range(self._cutter.done, self._cutter.last_closed())
         if not (numbers or self._is_empty or self._position):
-            self._notices(about_filter(self._cases, self._settings.where, self._fields))
+            self._notices(about_filter(self._join, self._settings.where, self._fields))
         self._tell()
         return [self.window(number + 1) for number in numbers]
 
@@ -173,15 +173,15 @@ class Log:
         """
         if self._is_empty:
             raise InputError(f"{self._sources.log.origin} is empty. Name the log with --data.")
-        cases, counter, engine = self._cases, self._counter, self._sources.log.engine
+        join, counter, engine = self._join, self._counter, self._sources.log.engine
         fields = dict(self._fields)
         shown = counter.model[1] if counter.model else None
         if features and shown is None:
-            shown = Features.find(cases, None, fields)
+            shown = Features.find(join, None, fields)
             fields |= shown.fields(optional=True)
         first = max(first, self._cutter.first_readable())
         relation = self._cutter.select(first, max(last, first - 1), fields, coded=True)
-        tests = ["code IS NOT NULL", *["dropped = 0"] * ("dropped" in relation.columns)]
+        tests = ["code >= 0", *["dropped = 0"] * ("dropped" in relation.columns)]
         if rule_id and "rid" in fields:
             tests.append(f"(rid IS NULL OR LOWER(TRIM(rid)) = {engine.text(rule_id)})")
         sql = f"SELECT * FROM ({relation.sql}) r WHERE {' AND '.join(tests)}"
@@ -190,7 +190,7 @@ class Log:
             int(engine.fetch(f"SELECT COUNT(*) AS n FROM ({sql}) r")["n"].iloc[0]) if limit else 0
         )
         rows = fetch_rows(
-            engine, replace(relation, sql=sql), cases.order(relation), total, limit, seed
+            engine, replace(relation, sql=sql), join.order(relation), total, limit, seed
         )
         inputs = shown.of(rows) if shown else pd.DataFrame()
         proba: Any = np.empty((0, len(self._classes)))
@@ -201,7 +201,7 @@ class Log:
         return Rows(
             self._classes,
             proba,
-            labels_of(cases.codes(rows), self._classes),
+            labels_of(join.codes(rows), self._classes),
             inputs if features else None,
             as_objects(rows["uid"]) if "uid" in rows else None,
             origin=self._sources.log.origin,
@@ -252,8 +252,8 @@ class Log:
             is_local = isinstance(self._sources.log, LocalSource)
             if last and is_local and "uid" not in self._fields and not rule.own_scores:
                 self._notices(about_overlap(rule, self.rows(1, last)))
-        elif sum(totals):
-            self._notices(about_join(self._cases, self._fields))
+        elif sum(totals) and not any(each.unknown_labels for each in closed):
+            self._notices(about_join(self._join, self._fields))
 
     def _notices(self, sentences: Sequence[str]) -> None:
         for sentence in sentences:
@@ -270,7 +270,7 @@ class Log:
                 later = "" if since is None else f" AND t >= {rows.clock.at(since)}"
                 return f"t < {rows.clock.at(horizon)}{later}"
 
-            rows = self._cases.select(self._fields, since, span, coded=labelled)
+            rows = self._join.select(self._fields, since, span, coded=labelled)
             sql = f"SELECT MAX(t) AS t FROM ({rows.sql}) r" + " WHERE code IS NOT NULL" * labelled
             if pd.notna(newest := engine.fetch(sql)["t"].iloc[0]):
                 return iso(rows.clock.read(newest))

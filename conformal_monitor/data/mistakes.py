@@ -7,29 +7,29 @@ import numpy as np
 from conformal_monitor.core.inputs import encode_labels, nonconformity
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.data.query.columns import Fields
-from conformal_monitor.data.query.label_join import Cases
+from conformal_monitor.data.query.label_join import LabelJoin
 from conformal_monitor.data.rows import Rows
 
 _FEWEST_MATCHES = 8
 _SAME_SCORE = 1e-11
 
 
-def about_filter(cases: Cases, where: Mapping[str, str], fields: Fields) -> list[str]:
-    log = cases.sources.log
-    if not where or not log.engine.fetch(cases.filtered(fields, None).sql, 1).empty:
+def about_filter(join: LabelJoin, where: Mapping[str, str], fields: Fields) -> list[str]:
+    log = join.sources.log
+    if not where or not log.engine.fetch(join.filtered(fields, None).sql, 1).empty:
         return []
     wanted = " and ".join(f"{name}={value}" for name, value in where.items())
     return [f"No row of {log.origin} has {wanted}. Check --where."]
 
 
-def about_join(cases: Cases, fields: Fields) -> list[str]:
+def about_join(join: LabelJoin, fields: Fields) -> list[str]:
     """For windows of which no row has a label."""
-    log, labels = cases.sources.log, cases.sources.labels
-    if labels is None or not cases.label_fields:
+    log, labels = join.sources.log, join.sources.labels
+    if labels is None or not join.label_fields:
         return []
     found = [
         log.engine.fetch(f"SELECT uid FROM ({rows.sql}) r WHERE uid IS NOT NULL", 1)["uid"].tolist()
-        for rows in (log.relation(fields), labels.relation(cases.label_fields))
+        for rows in (log.relation(fields), labels.relation(join.label_fields))
     ]
     examples = (
         f" Its ids look like {found[1][0]!r}, the log's like {found[0][0]!r}." if all(found) else ""

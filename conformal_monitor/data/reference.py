@@ -25,7 +25,7 @@ from conformal_monitor.data.notices import about_ids
 from conformal_monitor.data.parsing.labels import MISSING, fold, infer_classes, tidy
 from conformal_monitor.data.query.columns import ScoreColumns, find_scores, named_classes
 from conformal_monitor.data.query.inputs import Features, are_valid, invalid_row, values_of
-from conformal_monitor.data.query.label_join import Cases, everything
+from conformal_monitor.data.query.label_join import LabelJoin, everything
 from conformal_monitor.data.query.sampling import fetch_rows
 from conformal_monitor.data.rows import Rows, as_objects, labels_of
 from conformal_monitor.settings.log import LogSettings
@@ -43,23 +43,21 @@ def read_reference(
         sources = Sources(settings, source, stack, order, {}, growing=False)
         if not sources.log.names:
             raise InputError(f"{sources.log.origin} is empty. Give data with labelled rows.")
-        cases = Cases(settings, sources, needs_time=False)
-        cases.by_time = order == "time"
+        join = LabelJoin(settings, sources, needs_time=False)
+        join.by_time = order == "time"
         notices = sources.reading.notices
-        found = (
-            _find_classes(settings, cases) if classes is None else resolve_classes(None, classes)
-        )
-        cases.use_classes(found)
+        found = _find_classes(settings, join) if classes is None else resolve_classes(None, classes)
+        join.use_classes(found)
         scores = find_scores(settings, sources.log.names, found, sources.log.origin)
-        fields = cases.fields | (scores.fields if scores else {})
+        fields = join.fields | (scores.fields if scores else {})
         inputs = None
         if features is not False:
-            inputs = Features.find(cases, None if features is True else features, fields)
+            inputs = Features.find(join, None if features is True else features, fields)
             fields |= inputs.fields()
         sources.bring_together(fields)
-        relation = cases.select(fields, None, everything, coded=False)
-        rows = _fetch(cases, relation, notices)
-        rows, codes = _labelled(cases, rows, notices)
+        relation = join.select(fields, None, everything, coded=False)
+        rows = _fetch(join, relation, notices)
+        rows, codes = _labelled(join, rows, notices)
         proba = None
         if scores:
             proba = values_of(rows, scores)
@@ -79,13 +77,13 @@ def read_reference(
         )
 
 
-def _find_classes(settings: LogSettings, cases: Cases) -> tuple[Label, ...]:
-    sources = cases.sources
-    sources.bring_together(cases.fields)
-    spellings = cases.spellings(cases.fields, None, everything)
+def _find_classes(settings: LogSettings, join: LabelJoin) -> tuple[Label, ...]:
+    sources = join.sources
+    sources.bring_together(join.fields)
+    spellings = join.spellings(join.fields, None, everything)
     if all(fold(text) in MISSING for text in spellings):
-        raise _no_labels(cases)
-    holders = [(sources.log, cases.fields), (sources.labels, cases.label_fields)]
+        raise _no_labels(join)
+    holders = [(sources.log, join.fields), (sources.labels, join.label_fields)]
     is_text = any(s and "y" in own and s.holds_text(own["y"].name) for s, own in holders)
     classes = infer_classes(spellings, is_text, named_classes(settings, sources.log.names))
     known = {fold(label): label for label in classes if isinstance(label, str)}
@@ -95,8 +93,8 @@ def _find_classes(settings: LogSettings, cases: Cases) -> tuple[Label, ...]:
     return classes
 
 
-def _fetch(cases: Cases, relation: Relation, notices: list[str]) -> pd.DataFrame:
-    log = cases.sources.log
+def _fetch(join: LabelJoin, relation: Relation, notices: list[str]) -> pd.DataFrame:
+    log = join.sources.log
     total = int(log.engine.fetch(f"SELECT COUNT(*) AS n FROM ({relation.sql}) r")["n"].iloc[0])
     most = log.engine.most_rows
     if most is None and total > MOST_REFERENCE_ROWS:
@@ -106,17 +104,20 @@ def _fetch(cases: Cases, relation: Relation, notices: list[str]) -> pd.DataFrame
         )
     if most is not None and total > most:
         notices.append(f"A sample of {most:,} of the {total:,} rows was used.")
-    return fetch_rows(log.engine, relation, cases.order(relation), total, most, seed=0)
+    return fetch_rows(log.engine, relation, join.order(relation), total, most, seed=0)
 
 
-def _labelled(cases: Cases, rows: pd.DataFrame, notices: list[str]) -> tuple[pd.DataFrame, Ints]:
+def _labelled(join: LabelJoin, rows: pd.DataFrame, notices: list[str]) -> tuple[pd.DataFrame, Ints]:
     if "dropped" in rows:
         repeats, rows = int((rows["dropped"] > 0).sum()), rows[rows["dropped"] == 0]
         notices.extend(about_ids(repeats, 0, int(rows["clash"].sum())))
-    codes = cases.codes(rows)
+    codes = join.codes(rows)
+    if (codes < UNLABELLED).any():
+        texts = join.unknown_texts()
+        join.reader.refuse_unknown(texts[code] for code in np.unique(codes[codes < UNLABELLED]))
     labelled = codes != UNLABELLED
     if not labelled.any():
-        raise _no_labels(cases)
+        raise _no_labels(join)
     if not labelled.all():
         notices.append(
             f"{int((~labelled).sum()):,} of {len(rows):,} rows have no label and were left out."
@@ -124,9 +125,9 @@ def _labelled(cases: Cases, rows: pd.DataFrame, notices: list[str]) -> tuple[pd.
     return rows[labelled], codes[labelled]
 
 
-def _no_labels(cases: Cases) -> InputError:
-    sources = cases.sources
-    doubts = ["--label"] + ["--where"] * ("w0" in cases.fields)
+def _no_labels(join: LabelJoin) -> InputError:
+    sources = join.sources
+    doubts = ["--label"] + ["--where"] * ("w0" in join.fields)
     doubts += [f"that its ids are those of {sources.labels.origin}"] if sources.labels else []
     return InputError(f"{sources.log.origin} has no labelled rows. Check {' and '.join(doubts)}.")
 

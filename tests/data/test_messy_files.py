@@ -218,7 +218,6 @@ def test_one_row_settles_day_or_month_for_the_whole_column(saved):
         ("7,2025-03-11,85,1,x", "row 11 .* is 85.0, but probabilities must lie between 0 and 1"),
         ("7,2025-03-11,,1,x", "row 11 .* is missing"),
         ("7,2025-03-11,NaN,1,x", "row 11 .* is missing or NaN"),
-        ("7,2025-03-11,0.5,maybe,x", "Unknown label 'maybe'"),
         ("7,yesterday,0.5,1,x", "row 11 .* 'yesterday' is not a time"),
         ("7,,0.5,1,x", "row 11 .* the time in column 'time' is missing"),
         ("1.23E+17,2025-03-11,0.5,1,x", "row 11 .* rounded like a number"),

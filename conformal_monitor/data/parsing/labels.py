@@ -4,6 +4,7 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NoReturn
 
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import UNLABELLED, Label, listing, resolve_classes
@@ -44,15 +45,12 @@ class LabelReader:
         code = self._exact.get(tidy(value), self._folded.get(fold(value)))
         return UNLABELLED if code is None and fold(value) in MISSING else code
 
-    def codes(self, values: Iterable[object]) -> list[int]:
-        found = [(value, self.find(value)) for value in values]
-        unknown = [str(value)[:60] for value, code in found if code is None]
-        if unknown:
-            raise InputError(
-                f"Unknown label {listing(unknown)}: the classes are {listing(self.classes)}. "
-                "Correct the labels (leave a missing one blank), or calibrate with every class."
-            )
-        return [code for _, code in found if code is not None]
+    def refuse_unknown(self, texts: Iterable[str]) -> NoReturn:
+        raise InputError(
+            f"Unknown label {listing(text[:60] for text in texts)}: the classes are "
+            f"{listing(self.classes)}. Correct the labels (leave a missing one blank), or "
+            "calibrate with every class."
+        )
 
 
 def infer_classes(

@@ -21,8 +21,13 @@ from conformal_monitor.data.query import comparisons
 from conformal_monitor.data.query.columns import ScoreColumns
 from conformal_monitor.data.query.inputs import Features, Scorer, invalid_row, values_of
 from conformal_monitor.data.query.label_bias import BiasWatch
-from conformal_monitor.data.query.label_join import REFERENCE, REPEAT, Cases
+from conformal_monitor.data.query.label_join import REFERENCE, REPEAT, UNKNOWN, LabelJoin
 from conformal_monitor.data.query.tallies import Tallier, Tally
+from conformal_monitor.data.query.unknown_labels import (
+    about_misspellings,
+    most_frequent,
+    refuse_recoded,
+)
 
 # With more classes the statement grows too long, and NumPy counts the rows in batches instead.
 _MOST_CLASSES_IN_SQL = 16
@@ -32,7 +37,7 @@ _MOST_CLASSES_IN_SQL = 16
 class WindowCounter:
     """``segments`` has each column's name by its alias. Without ``scores``, a model scores."""
 
-    cases: Cases
+    join: LabelJoin
     scores: ScoreColumns | None
     segments: Mapping[str, str]
     model: tuple[Scorer, Features] | None
@@ -48,7 +53,7 @@ class WindowCounter:
         """Also gives each window's number of rows, counted or dropped."""
         for alias, name in self.segments.items():
             self._distinct(relation, alias, MOST_SEGMENT_VALUES, name, "Group them into fewer.")
-        tallier = Tallier(self.cases.reader, default, self._logged(relation, default, rules))
+        tallier = Tallier(self.join.reader, default, self._logged(relation, default, rules))
         if self.scores and len(default.classes) <= _MOST_CLASSES_IN_SQL:
             groups, tally = self._in_sql(relation, tallier, self.scores)
         else:
@@ -63,13 +68,16 @@ class WindowCounter:
         digests, dropped = self._digests(groups), _totals(groups, "dropped")
         kept = _kept(groups)
         clashes, logged = _totals(kept, "clash"), _totals(kept, "rid")
+        unknown, texts = _totals(kept[kept["code"] <= UNKNOWN], "code"), self.join.unknown_texts()
         finished = []
         for number, result in results.items():
             by_rule = result.by_rule or {default.rule_id: default.binning.empty()}
             bias = self.bias.look(number, [(by_id[r], counts) for r, counts in by_rule.items()])
+            unknown_labels = most_frequent({texts[c]: n for c, n in unknown[number].items()})
             notices = [
                 *about_ids(dropped[number][REPEAT], dropped[number][REFERENCE], clashes[number][1]),
                 *about_sets(tally.set_conflicts[number]),
+                *about_misspellings(unknown_labels, default.classes),
                 *filter(None, [bias]),
             ]
             finished.append(
@@ -80,8 +88,10 @@ class WindowCounter:
                     notices=tuple(notices),
                     biased=bool(bias),
                     digest=digests.get(number, result.digest),
+                    unknown_labels=unknown_labels,
                 )
             )
+        refuse_recoded(finished, by_id, default)
         sizes = groups.groupby("win")["n"].sum().to_dict()
         return finished, {number: int(sizes.get(number, 0)) for number in results}
 
@@ -90,7 +100,7 @@ class WindowCounter:
         return [found.get(window.number, short_hash([])) for window in windows]
 
     def refuse_invalid(self, relation: Relation, scores: ScoreColumns) -> None:
-        log = self.cases.sources.log
+        log = self.join.sources.log
         test = f"CASE WHEN {comparisons.is_valid(log.engine, scores)} THEN 0 ELSE 1 END = 1"
         test += " AND dropped = 0" * ("dropped" in relation.columns)
         rows = log.engine.fetch(f"SELECT * FROM ({relation.sql}) r WHERE {test}", 1)
@@ -100,7 +110,7 @@ class WindowCounter:
     def _in_sql(
         self, relation: Relation, tallier: Tallier, scores: ScoreColumns
     ) -> tuple[pd.DataFrame, Tally]:
-        engine, binning = self.cases.sources.log.engine, tallier.default.binning
+        engine, binning = self.join.sources.log.engine, tallier.default.binning
         one_rule = all(rule is tallier.default for rule in tallier.logged.values())
         if engine.has_histogram and one_rule and isinstance(binning, LineBinning):
             keys, bins = {}, comparisons.histogram(engine, binning, scores)
@@ -125,12 +135,12 @@ class WindowCounter:
             values = partial(values_of, scores=self.scores)
         sql = f"SELECT * FROM ({relation.sql}) r" + " WHERE dropped = 0" * ("dropped" in groups)
         summarise = partial(tallier.of_rows, values=values, segments=dict(self.segments))
-        for part in self.cases.sources.log.engine.reduce(sql, summarise):
+        for part in self.join.sources.log.engine.reduce(sql, summarise):
             tally.merge(part)
         return groups, tally
 
     def _keys(self, tallier: Tallier, scores: ScoreColumns) -> dict[str, str]:
-        engine, binning = self.cases.sources.log.engine, tallier.default.binning
+        engine, binning = self.join.sources.log.engine, tallier.default.binning
         if not isinstance(binning, LineBinning) and not binning.from_probabilities:
             if not all(scores.columns):
                 raise InputError(
@@ -154,7 +164,7 @@ class WindowCounter:
         self, relation: Relation, keys: Mapping[str, str], bins: comparisons.Histogram | None = None
     ) -> pd.DataFrame:
         """The number of rows ``n``, and a sum that changes with their probabilities, by key."""
-        engine = self.cases.sources.log.engine
+        engine = self.join.sources.log.engine
         plain = [
             c for c in ("win", "y", "code", "rid", "clash", "dropped") if c in relation.columns
         ]
@@ -175,11 +185,12 @@ class WindowCounter:
                 f"FROM ({sql})) WHERE one > 0"
             )
         groups = engine.fetch(sql)
-        return groups.assign(code=self.cases.codes(groups))
+        return groups.assign(code=self.join.codes(groups))
 
     def _digests(self, groups: pd.DataFrame) -> dict[int, str]:
         once = groups[groups["dropped"] != REPEAT] if "dropped" in groups else groups
         numbers = once[["win", "code", "n", "total"]].astype(float).fillna(0)
+        numbers["code"] = numbers["code"].clip(lower=UNKNOWN)  # the codes below last for one run
         parts = defaultdict(list)
         for window, *rest in (
             numbers.groupby(["win", "code"], as_index=False).sum().to_numpy().tolist()
@@ -209,7 +220,7 @@ class WindowCounter:
     def _distinct(
         self, relation: Relation, alias: str, most: int, name: str, remedy: str
     ) -> list[str]:
-        found = self.cases.sources.log.engine.fetch(
+        found = self.join.sources.log.engine.fetch(
             f"SELECT DISTINCT {alias} FROM ({relation.sql}) r WHERE {alias} IS NOT NULL", most + 1
         )
         if len(found) > most:

@@ -19,7 +19,7 @@ from conformal_monitor.data.query.columns import (
     other_columns,
     require_column,
 )
-from conformal_monitor.data.query.label_join import Cases
+from conformal_monitor.data.query.label_join import LabelJoin
 
 
 class Scorer(Protocol):
@@ -38,9 +38,9 @@ class Features:
     holder: Source | None
 
     @classmethod
-    def find(cls, cases: Cases, wanted: Sequence[str] | None, used: Fields) -> "Features":
+    def find(cls, join: LabelJoin, wanted: Sequence[str] | None, used: Fields) -> "Features":
         """The ``wanted`` columns, or else all that have no other part."""
-        log = cases.sources.log
+        log = join.sources.log
         if wanted is None:
             parts = [f.name for a, f in used.items() if f.kind != "text" or a in ("rid", "stated")]
             wanted = headers = other_columns(log.names, parts)

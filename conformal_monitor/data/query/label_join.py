@@ -12,11 +12,11 @@ from conformal_monitor.core.inputs import UNLABELLED, Ints, Label
 from conformal_monitor.data.backends.base import Relation
 from conformal_monitor.data.backends.opening import Sources
 from conformal_monitor.data.limits import MOST_LABEL_SPELLINGS
-from conformal_monitor.data.parsing.labels import LabelReader
+from conformal_monitor.data.parsing.labels import LabelReader, fold, tidy
 from conformal_monitor.data.query.columns import Field, Fields, Kind, find_column, require_column
 from conformal_monitor.settings.log import LogSettings
 
-UNKNOWN = -2  # in ``code``, a label that is no class
+UNKNOWN = -2  # in ``code``, this and each number below it is a label that is no class
 REPEAT, REFERENCE = 1, 2  # in ``dropped``, why a row does not count
 
 Span = Callable[[Relation], str]
@@ -26,7 +26,7 @@ def everything(_: Relation) -> str:
     return "1 = 1"
 
 
-class Cases:
+class LabelJoin:
     """The aliases: ``y`` label as written, ``uid`` id, ``t`` time, ``w0``... filtered columns."""
 
     def __init__(self, settings: LogSettings, sources: Sources, needs_time: bool) -> None:
@@ -34,7 +34,7 @@ class Cases:
         self.reader = LabelReader(())
         self.excluded: Callable[[], Collection[str]] = tuple
         self.by_time = False
-        self._unknown: set[str] = set()
+        self._unknown: dict[str | float, tuple[int, str]] = {}  # code and text, by folded text
         self.fields: Fields = {}
         log, labels = sources.log, sources.labels
         label, id_name = settings.label or "label", settings.id or ("id" if labels else None)
@@ -98,38 +98,50 @@ class Cases:
         if "uid" not in fields:
             sql = f"SELECT {listed}, {own} AS code FROM ({inside.sql}) r"
             return Relation(sql, (*others, "code"), rows.clock)
-        same = "OVER (PARTITION BY uid)"
-        order = ", ".join(
-            [self.order(rows), *(name for name in others if name[1:].isdigit() and name[0] == "p")]
-        )
-        ranked = (
-            f"SELECT {listed}, ROW_NUMBER() OVER (PARTITION BY uid ORDER BY {order}) AS nth, "
-            f"MIN({own}) {same} AS low, MAX({own}) {same} AS high "
-            f"FROM ({_same_ids(rows, inside)}) r "
-            f"UNION ALL SELECT {listed}, 1, {own}, {own} FROM ({inside.sql}) r WHERE uid IS NULL"
-        )
-        clash, label, join = "low <> high", "low", ""
+        # Named subqueries, since some databases allow no WITH inside another statement.
+        tables = f"({self._numbered_repeats(rows, inside, others, own)}) predictions"
+        clash, label = "low <> high", "low"
         if answers := self._answers:
+            tables += f" LEFT JOIN ({_labels_by_id(answers, inside, code)}) labels ON uid = late_id"
             clash += " OR late_low <> late_high OR low <> late_low"
             label = "COALESCE(low, late_low)"
-            join = (
-                f" LEFT JOIN (SELECT uid AS late_id, MIN({code}) AS late_low, MAX({code}) AS "
-                f"late_high FROM ({_same_ids(answers, inside)}) r GROUP BY uid) a ON uid = late_id"
-            )
         sql = (
             f"SELECT {listed}, CASE WHEN {clash} THEN NULL ELSE {label} END AS code, "
             f"CASE WHEN {clash} THEN 1 ELSE 0 END AS clash, CASE WHEN nth > 1 THEN {REPEAT} "
             f"WHEN {self._is_reference} THEN {REFERENCE} ELSE 0 END AS dropped "
-            f"FROM ({ranked}) r{join} WHERE {span(rows)}"
+            f"FROM {tables} WHERE {span(rows)}"
         )
         return Relation(sql, (*others, "code", "clash", "dropped"), rows.clock)
 
     def codes(self, rows: pd.DataFrame) -> Ints:
-        """Each fetched row's class position."""
-        codes = codes_of(rows, self.reader)
-        if (codes == UNKNOWN).any():
-            self.reader.codes(sorted(self._unknown))
-        return codes
+        """Each fetched row's class position, ``UNLABELLED``, or its own code for an unknown one."""
+        if "code" in rows:
+            return codes_of(rows, self.reader)
+        at, found = pd.factorize(rows["y"])
+        return np.array([*map(self._code_of, found.tolist()), UNLABELLED], dtype=np.int64)[at]
+
+    def unknown_texts(self) -> dict[int, str]:
+        """The labels met so far that are no class, by their code."""
+        return dict(self._unknown.values())
+
+    def _numbered_repeats(
+        self, rows: Relation, inside: Relation, columns: Sequence[str], code: str
+    ) -> str:
+        """The ``nth`` row of each id, with the lowest and highest code among that id's rows."""
+        listed, same_id = ", ".join(columns), "OVER (PARTITION BY uid)"
+        scores = [name for name in columns if name[0] == "p" and name[1:].isdigit()]
+        order = ", ".join([self.order(rows), *scores])
+        return (
+            f"SELECT {listed}, ROW_NUMBER() OVER (PARTITION BY uid ORDER BY {order}) AS nth, "
+            f"MIN({code}) {same_id} AS low, MAX({code}) {same_id} AS high "
+            f"FROM ({_same_ids(rows, inside)}) with_id UNION ALL "
+            f"SELECT {listed}, 1, {code}, {code} FROM ({inside.sql}) without_id WHERE uid IS NULL"
+        )
+
+    def _code_of(self, label: object) -> int:
+        if (code := self.reader.find(label)) is not None:
+            return code
+        return self._unknown.setdefault(fold(label), (UNKNOWN - len(self._unknown), tidy(label)))[0]
 
     @cached_property
     def _answers(self) -> Relation | None:
@@ -168,10 +180,9 @@ class Cases:
 
     def _code(self, spellings: Collection[str]) -> str:
         engine = self.sources.log.engine
-        found = {text: self.reader.find(text) for text in sorted(spellings)}
-        self._unknown.update(text for text, code in found.items() if code is None)
+        found = {text: self._code_of(text) for text in sorted(spellings)}
         branches = [
-            f"WHEN {engine.text(text)} THEN {UNKNOWN if code is None else code}"
+            f"WHEN {engine.text(text)} THEN {code}"
             for text, code in found.items()
             if code != UNLABELLED
         ]
@@ -181,10 +192,19 @@ class Cases:
 
 
 def codes_of(rows: pd.DataFrame, reader: LabelReader) -> Ints:
+    """As ``LabelJoin.codes``, but without telling unknown labels apart."""
     if "code" in rows:
         return np.asarray(rows["code"].astype(float).fillna(UNLABELLED), np.int64)
     at, found = pd.factorize(rows["y"])
-    return np.array([*reader.codes(found.tolist()), UNLABELLED], dtype=np.int64)[at]
+    codes = [UNKNOWN if code is None else code for code in map(reader.find, found.tolist())]
+    return np.array([*codes, UNLABELLED], dtype=np.int64)[at]
+
+
+def _labels_by_id(labels: Relation, inside: Relation, code: str) -> str:
+    return (
+        f"SELECT uid AS late_id, MIN({code}) AS late_low, MAX({code}) AS late_high "
+        f"FROM ({_same_ids(labels, inside)}) wanted GROUP BY uid"
+    )
 
 
 def _where(relation: Relation, condition: str) -> Relation:

@@ -17,7 +17,7 @@ from conformal_monitor.core.rule import Rule
 from conformal_monitor.core.windows import Segment
 from conformal_monitor.data.parsing.labels import LabelReader, tidy
 from conformal_monitor.data.parsing.values import as_name
-from conformal_monitor.data.query.label_join import codes_of
+from conformal_monitor.data.query.label_join import UNKNOWN, codes_of
 from conformal_monitor.data.rows import as_objects
 
 NO_VALUE = "(missing)"
@@ -49,7 +49,7 @@ class Tallier:
 
     def of_groups(self, groups: pd.DataFrame, segment: tuple[str, str] | None) -> Tally:
         """``segment`` is an alias and its column's name; without it, all rows count together."""
-        tally, codes = Tally(), codes_of(groups, self.reader)
+        tally, (groups, codes) = Tally(), self._without_unknown(groups)
         numbers = {
             c: groups[c].to_numpy(np.int64) for c in ("vw", "bn", "members", "n") if c in groups
         }
@@ -77,9 +77,10 @@ class Tallier:
         segments: Mapping[str, str],
     ) -> Tally:
         tally = Tally()
-        for rows in (batch for batch in batches if len(batch)):
+        for rows, codes in map(self._without_unknown, batches):
+            if not len(rows):
+                continue
             checked: Floats = self.default.checked(values(rows))
-            codes = codes_of(rows, self.reader)
             for segment in [None, *segments.items()]:
                 for key, rule, at in self._parts(rows, segment):
                     tally.add(key, rule.binning.count(checked[at], codes[at]))
@@ -88,6 +89,11 @@ class Tallier:
                         differs = self._differs(rows["stated"].iloc[at], member)
                         tally.set_conflicts[key[0]] += int(differs.sum())
         return tally
+
+    def _without_unknown(self, rows: pd.DataFrame) -> tuple[pd.DataFrame, Ints]:
+        codes = codes_of(rows, self.reader)
+        known = codes > UNKNOWN
+        return (rows, codes) if known.all() else (rows[known], codes[known])
 
     def _parts(
         self, rows: pd.DataFrame, segment: tuple[str, str] | None

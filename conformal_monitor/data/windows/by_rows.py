@@ -34,7 +34,7 @@ class RowCutter(Cutter):
         if self._is_dense:
             low, high = start + self._shift, end + self._shift
             tests = [f"pos >= {low}"] * (low > 0) + [f"pos < {high}"] * (end != self._rows_seen)
-            rows = self.cases.select(fields, low, lambda _: " AND ".join(tests) or "1 = 1", coded)
+            rows = self.join.select(fields, low, lambda _: " AND ".join(tests) or "1 = 1", coded)
             edges = range(low + self._size, high, self._size)
             return numbered(rows, "pos", [str(edge) for edge in edges], first)
         rows = self._sequenced(fields, coded, with_past=first <= self.done)
@@ -155,9 +155,9 @@ class RowCutter(Cutter):
 
         # Without times, the first row of a repeated id may be in any file.
         read_all = backwards or ("uid" in fields and not self._by_time)
-        rows = self.cases.select(fields, None if read_all else key, span, coded)
+        rows = self.join.select(fields, None if read_all else key, span, coded)
         counts = "CASE WHEN dropped = 0 THEN 1 ELSE 0 END" if "dropped" in rows.columns else "1"
-        keys = self.cases.order(rows).split(", ") + ["dropped"] * ("dropped" in rows.columns)
+        keys = self.join.order(rows).split(", ") + ["dropped"] * ("dropped" in rows.columns)
         order = ", ".join(name + " DESC" * backwards for name in keys)
         so_far = f"SUM({counts}) OVER (ORDER BY {order} ROWS UNBOUNDED PRECEDING)"
         base = self.done * self._size - self.position.get("taken", 0)

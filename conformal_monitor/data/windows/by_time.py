@@ -39,7 +39,7 @@ class TimeCutter(Cutter):
         def span(rows: Relation) -> str:
             return f"t >= {rows.clock.at(start)} AND t < {rows.clock.at(edges[-1])}"
 
-        rows = self.cases.select(fields, edges[0], span, coded)
+        rows = self.join.select(fields, edges[0], span, coded)
         if "uid" in fields:
             rows = replace(rows, sql=self.log.engine.keep(rows.sql))
         return numbered(rows, "t", [rows.clock.at(edge) for edge in edges[1:-1]], first)
@@ -91,7 +91,7 @@ class TimeCutter(Cutter):
         return self.refuse_too_many(last, remedy)
 
     def _is_mostly_one_gap(self, last: int) -> bool:
-        rows = self.cases.filtered(self.fields, None)
+        rows = self.join.filtered(self.fields, None)
         low, high = (rows.clock.at(self._calendar.edge(n)) for n in (last // 10, last * 9 // 10))
         between = f"SELECT t FROM ({rows.sql}) r WHERE t >= {low} AND t < {high}"
         return self.log.engine.fetch(between, 1).empty

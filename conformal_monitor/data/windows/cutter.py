@@ -16,7 +16,7 @@ from conformal_monitor.data.backends.base import Relation, search
 from conformal_monitor.data.limits import MOST_WINDOWS
 from conformal_monitor.data.parsing.times import DAY, instant, iso
 from conformal_monitor.data.query.columns import Fields
-from conformal_monitor.data.query.label_join import Cases
+from conformal_monitor.data.query.label_join import LabelJoin
 from conformal_monitor.settings.combined import Settings
 
 
@@ -66,9 +66,9 @@ class Times(NamedTuple):
 class Cutter(ABC):
     """``fields`` are those that counting reads; ``done`` windows are in the ledger already."""
 
-    def __init__(self, settings: Settings, cases: Cases, fields: Fields, position: Json) -> None:
-        self.settings, self.cases, self.fields, self.position = settings, cases, fields, position
-        self.log, self.notice = cases.sources.log, cases.sources.reading.notice
+    def __init__(self, settings: Settings, join: LabelJoin, fields: Fields, position: Json) -> None:
+        self.settings, self.join, self.fields, self.position = settings, join, fields, position
+        self.log, self.notice = join.sources.log, join.sources.reading.notice
         self.zone = ZoneInfo(settings.timezone)
         self.done: int = position.get("window", 0)
         self.since = instant(settings.since, self.zone) if settings.since else None
@@ -106,7 +106,7 @@ class Cutter(ABC):
         if "t" not in self.fields:
             return None
         start = self.position.get("key", self.since)
-        rows, fetch = self.cases.filtered(self.fields, start), self.log.engine.fetch
+        rows, fetch = self.join.filtered(self.fields, start), self.log.engine.fetch
         later = "1 = 1" if start is None else f"t >= {rows.clock.at(start)}"
         if not fetch(f"SELECT t FROM ({rows.sql}) r WHERE t IS NULL", 1).empty:
             raise self._no_time(rows)
