@@ -6,7 +6,7 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/pyth
 # Three workers keep two cores busy, since tests of servers mostly wait.
 IN_PARALLEL := --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-oldest lint install lock
+.PHONY: demo test test-oldest lint docs install lock
 
 demo: $(VENV)/.product
 	@$(BIN)/conformal-monitor demo
@@ -33,6 +33,9 @@ lint: $(VENV)/.tools
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports
+
+docs: $(VENV)/.tools
+	$(BIN)/mkdocs build --strict
 
 install: $(VENV)/.product
 

@@ -1,4 +1,4 @@
-# PostgreSQL, MLflow, Prefect and the monitor, with a simulated model. See docs/operations.md.
+# PostgreSQL, MLflow, Prefect and the monitor, with a simulated model. See docs/guides/schedule.md.
 # MLflow and Prefect ask for no login, so their ports are published on loopback only.
 
 x-image: &image

@@ -1,4 +1,4 @@
-# Deployments for a Prefect work pool. See docs/operations.md.
+# Deployments for a Prefect work pool. See docs/guides/schedule.md.
 #   prefect work-pool create conformal-monitor --type process
 #   export CONFORMAL_MONITOR_PROJECT=$PWD     # this folder, as workers see it
 #   prefect deploy --all

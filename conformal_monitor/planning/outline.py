@@ -39,7 +39,7 @@ _POLYGON_LIMITS = (1_000.0, 1_000.0)
 
 @dataclass(frozen=True, eq=False)
 class Outline:
-    """``summary`` is documented in ``docs/planning.md``; ``swept`` has a row for every setting."""
+    """``summary`` is what ``plan --json`` prints; ``swept`` has a row for every setting."""
 
     summary: Json
     swept: pd.DataFrame

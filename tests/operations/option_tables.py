@@ -1,11 +1,11 @@
-"""The tables in docs/configuration.md. Rewrite them: python -m tests.operations.option_tables"""
+"""The tables of options in the manual. Rewrite them: python -m tests.operations.option_tables"""
 
 from typing import Literal, get_args, get_origin
 
 from conformal_monitor.settings.template import as_toml, has_default, sections
 from tests.support import ROOT
 
-PAGE = ROOT / "docs" / "configuration.md"
+PAGE = ROOT / "docs" / "reference" / "options.md"
 MARK = "<!-- Made from the settings by `python -m tests.operations.option_tables`. -->"
 
 

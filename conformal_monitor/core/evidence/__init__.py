@@ -1,1 +1,1 @@
-"""Sequential tests on counts. ``docs/detection.md`` gives the argument for their bounds."""
+"""Sequential tests on counts. ``docs/concepts/detection.md`` argues for their bounds."""
