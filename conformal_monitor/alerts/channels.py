@@ -2,6 +2,7 @@
 
 import logging
 import re
+import sys
 import threading
 from collections import Counter
 from collections.abc import Callable, Iterator
@@ -21,6 +22,11 @@ AlertKind = EventKind | Literal["failed", "recovered", "test"]
 _WEBHOOK = "webhook"
 _WEBHOOK_FORMAT = 1
 _TIMEOUT_SECONDS = 10
+_TOO_LARGE = 413
+# For receivers that state no limit. Teams takes this much, PagerDuty and Discord a little more.
+_SAFE_LENGTH = 1_000
+_SHORTEST_MESSAGE = 60
+_AROUND_TITLE = 16  # what Apprise may add to a title that it puts in the body
 # Loggers belong to the whole process, so two threads must not divert them at once.
 _ONE_SENDER = threading.Lock()
 
@@ -119,14 +125,47 @@ def _targets(settings: OperationsSettings) -> dict[str, str]:
 def _send(alert: Alert, channel: str, target: Any) -> None:
     level, headline = _HEADLINES.get(alert.kind, ("info", alert.kind))
     title = f"{alert.model}: {headline}"
-    body = "\n".join(filter(None, [alert.message, alert.link, f"Alert {alert.id}"]))
     if not isinstance(target, str):
-        _send_through_block(target, title, body)
+        title = _cut(title, _SAFE_LENGTH // 4)
+        _send_through_block(target, title, _body(alert, _SAFE_LENGTH - _size(f"{title}\r\n")))
     elif channel == _WEBHOOK:
-        payload = {"format_version": _WEBHOOK_FORMAT, **alert.to_dict()}
-        _request("POST", target, payload, {"Idempotency-Key": alert.id})
+        _post(alert, target)
     else:
-        _send_through_apprise(target, title, body, level)
+        _send_through_apprise(target, title, alert, level)
+
+
+def _body(alert: Alert, room: int) -> str:
+    """The message is cut before the link and the id are, since they lead to the whole of it."""
+    footer = [*filter(None, [alert.link]), f"Alert {alert.id}"]
+    while footer and room - _size("\n".join(["", *footer])) < _SHORTEST_MESSAGE:
+        del footer[0]
+    return "\n".join([_cut(alert.message, room - _size("\n".join(["", *footer]))), *footer])
+
+
+def _size(text: str) -> int:
+    """Some services count bytes, and none counts more."""
+    return len(text.encode(errors="replace"))
+
+
+def _cut(text: str, room: int) -> str:
+    if _size(text) <= room:
+        return text
+    return text.encode(errors="replace")[: max(room - 3, 0)].decode(errors="ignore") + "..."
+
+
+def _post(alert: Alert, url: str) -> None:
+    def post(sent: Alert) -> None:
+        payload = {"format_version": _WEBHOOK_FORMAT, **sent.to_dict()}
+        _request("POST", url, payload, {"Idempotency-Key": sent.id})
+
+    try:
+        post(alert)
+    except _TooLargeError:
+        post(replace(alert, message=_cut(alert.message, _SAFE_LENGTH), details={}))
+
+
+class _TooLargeError(DeliveryError):
+    pass
 
 
 def _request(
@@ -142,15 +181,25 @@ def _request(
     except httpx.TransportError as error:
         raise DeliveryError(f"the receiver did not answer ({type(error).__name__})") from None
     if not reply.is_success:
-        raise DeliveryError(f"the receiver answered HTTP {reply.status_code}")
+        failure = _TooLargeError if reply.status_code == _TOO_LARGE else DeliveryError
+        raise failure(f"the receiver answered HTTP {reply.status_code}")
 
 
-def _send_through_apprise(url: str, title: str, body: str, level: str) -> None:
-    from apprise import Apprise, NotifyFormat
+def _send_through_apprise(url: str, title: str, alert: Alert, level: str) -> None:
+    from apprise import Apprise, NotifyFormat, OverflowMode
 
     sender = Apprise()
     if not sender.add(url):
         raise DeliveryError("its address is not a URL that Apprise knows")
+    room = sys.maxsize
+    for service in sender:
+        if service.overflow_mode != OverflowMode.SPLIT:
+            # Escaping can still lengthen the text, and then Apprise cuts its end.
+            service.overflow_mode = OverflowMode.TRUNCATE
+            title = _cut(title, service.title_maxlen or service.body_maxlen // 2)
+            shares_room = not service.title_maxlen or service.overflow_amalgamate_title
+            room = service.body_maxlen - shares_room * (_size(title) + _AROUND_TITLE)
+    body = _body(alert, room)
     if not sender.notify(body, title, notify_type=level, body_format=NotifyFormat.TEXT):
         raise DeliveryError("the service did not accept it")
 

@@ -1,5 +1,6 @@
 """The ``conformal-monitor`` command."""
 
+import io
 import os
 import re
 import sys
@@ -73,6 +74,9 @@ def main(arguments: Sequence[str] | None = None) -> None:
     """Exit with 0 if done, 1 if failed, 2 on bad input, and 3 if ``--fail-on`` was reached."""
     for variable, value in _QUIET_LIBRARIES.items():
         os.environ.setdefault(variable, value)
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # whose encoding may lack a letter of users' text
+            stream.reconfigure(errors="backslashreplace")
     with warnings.catch_warnings():
         _show_own_warnings_as_notices()
         try:

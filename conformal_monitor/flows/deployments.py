@@ -1,6 +1,6 @@
 """A model's two deployments: the audit on a schedule, and the recalibration on an event."""
 
-from datetime import datetime
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, cast
 from zoneinfo import ZoneInfo
@@ -22,6 +22,7 @@ from conformal_monitor.settings.combined import Settings
 
 _STORE = "MLflow store: "
 _SQLITE = "sqlite:///"
+_MINUTE, _HOUR, _DAY = timedelta(minutes=1), timedelta(hours=1), timedelta(days=1)
 
 
 def model_deployments(
@@ -43,7 +44,7 @@ def model_deployments(
         match=cast(Any, {"prefect.resource.id": events.resource_id(name)}),
     )
     return (
-        RunnerDeployment.from_flow(deployed.audit, schedule=_schedule(name, settings), **shared),
+        RunnerDeployment.from_flow(deployed.audit, schedules=schedules(name, settings), **shared),
         RunnerDeployment.from_flow(deployed.recalibrate, triggers=[trigger], **shared),
     )
 
@@ -75,16 +76,30 @@ def _store_address() -> str:
     return redacted(uri).replace("***@", "").rstrip("/")
 
 
-def _schedule(name: str, settings: Settings) -> Schedule:
-    zone = schedule_zone(settings)
-    if settings.interval:
-        # Midnight on a Monday: runs fall where windows end, and a restart does not shift them.
-        anchor = datetime(2024, 1, 1, tzinfo=ZoneInfo(zone))
-        return Interval(settings.interval, anchor_date=anchor, timezone=zone, slug="audit")
+def schedules(name: str, settings: Settings) -> list[Schedule]:
+    """Runs fall where windows of the same length end, and a restart does not shift them."""
+    zone, interval = schedule_zone(settings), settings.interval
+    if interval and (lines := _on_the_wall_clock(interval)):
+        slugs = ["audit", *(f"audit-{number + 1}" for number in range(1, len(lines)))]
+        return [Cron(line, timezone=zone, slug=s) for line, s in zip(lines, slugs, strict=True)]
+    if interval:
+        monday = datetime(2024, 1, 1, tzinfo=ZoneInfo(zone))
+        return [Interval(interval, anchor_date=monday, timezone=zone, slug="audit")]
     try:
-        return Cron(settings.schedule, timezone=zone, slug="audit")
+        return [Cron(settings.schedule, timezone=zone, slug="audit")]
     except ValueError:
         raise InputError(
             f"The schedule of {name!r}, {settings.schedule!r}, is not a valid cron line. "
             "Its fields are minute, hour, day, month and weekday, as in '0 6 * * *'."
         ) from None
+
+
+def _on_the_wall_clock(interval: timedelta) -> list[str]:
+    """Cron lines for a part of a day. Prefect's intervals of hours ignore the change of clocks."""
+    if not _HOUR < interval <= _DAY or _DAY % interval or interval % _MINUTE:
+        return []
+    hours: dict[int, list[str]] = {}
+    for step in range(_DAY // interval):
+        hour, minute = divmod(step * interval // _MINUTE, 60)
+        hours.setdefault(minute, []).append(str(hour))
+    return [f"{minute} {','.join(listed)} * * *" for minute, listed in hours.items()]

@@ -1,8 +1,11 @@
 import logging
+from dataclasses import replace
 from datetime import timedelta
 from typing import get_args
 
 import pytest
+from apprise.plugins.custom_json import NotifyJSON
+from apprise.plugins.pagerduty import NotifyPagerDuty
 
 from conformal_monitor import InputError
 from conformal_monitor.alerts.channels import Alert, channels, deliver
@@ -37,6 +40,36 @@ def test_apprise_gets_the_message_the_link_and_the_severity(receiver):
     assert body["title"] == f"{ALERT.model}: a promise is broken"
     assert body["type"] == "failure"
     assert body["message"].splitlines() == [ALERT.message, ALERT.link, "Alert abc123"]
+
+
+@pytest.mark.parametrize("title_maxlen", [0, 250])
+@pytest.mark.parametrize("letter", ["a", "ł"])
+def test_a_long_message_is_cut_to_what_the_service_takes(
+    receiver, monkeypatch, title_maxlen, letter
+):
+    monkeypatch.setattr(NotifyJSON, "body_maxlen", NotifyPagerDuty.body_maxlen)
+    monkeypatch.setattr(NotifyJSON, "title_maxlen", title_maxlen)
+    alert = replace(ALERT, message=f"Class {letter * 5_000}")
+    assert deliver(alert, "json", make_settings(notify=receiver.apprise_url)) is None
+    sent = receiver.accepted[0]["message"]
+    assert 950 < len(sent.encode()) <= 1_024
+    assert f"Class {letter * 100}" in sent
+    assert sent.endswith(f"...\n{ALERT.link}\nAlert abc123")
+
+
+def test_in_a_text_message_the_link_gives_way_to_the_news(receiver, monkeypatch):
+    monkeypatch.setattr(NotifyJSON, "body_maxlen", 160)
+    monkeypatch.setattr(NotifyJSON, "title_maxlen", 0)
+    assert deliver(ALERT, "json", make_settings(notify=receiver.apprise_url)) is None
+    assert receiver.accepted[0]["message"].splitlines()[1:] == [ALERT.message, "Alert abc123"]
+
+
+def test_a_webhook_that_finds_an_alert_too_large_gets_a_short_one(receiver):
+    receiver.statuses = [413]
+    alert = replace(ALERT, message="x" * 5_000)
+    assert deliver(alert, "webhook", make_settings(webhook=receiver.url)) is None
+    (body,) = receiver.accepted
+    assert (body["id"], len(body["message"]), body["details"]) == (ALERT.id, 1_000, {})
 
 
 @pytest.mark.parametrize("kind", get_args(EventKind))
