@@ -17,7 +17,11 @@ _INTRODUCTION = """\
 ## Each shows its default, or an example if it has none. A flag of the same name wins.
 ## Relative paths start at this file's folder. Keep secrets out of it: write ${VARIABLE}.
 """
-_FIRST = ["data", "label", "probability", "rows", "time", "every", "schedule", "notify", "webhook"]
+_FIRST = [
+    *("data", "probability", "label", "labels", "id", "label_delay"),
+    *("time", "every", "rows"),
+    *("schedule", "notify", "webhook"),
+]
 _MODELS = """\
 ## ---- Models ----
 

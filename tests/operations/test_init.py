@@ -47,6 +47,12 @@ def test_no_section_hides_an_option_or_a_validator_of_another():
     assert [name for name, count in names.items() if count > 1] == []
 
 
+def test_the_first_section_is_enough_for_labels_from_a_second_source():
+    first = commented_config().split("## ---- ")[1]
+    assert first.startswith("Start here")
+    assert {"data", "labels", "label", "id", "every"} <= set(re.findall(r"^# (\w+) =", first, re.M))
+
+
 def test_any_model_name_gets_its_table(cli):
     name = 'team.churn "EU" é'
     assert cli("init", name, "--config", "sub/other.toml").code == 0
