@@ -62,6 +62,18 @@ class Audit:
         tested against them.
     inflation
         Envelopes are as wide as if there were this many times fewer rows.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> audit = cm.calibrate(p[:2000], y[:2000]).audit(p[2000:], y[2000:])
+    >>> round(audit.rate("coverage", label=1), 2)
+    0.91
+    >>> expected = audit.envelope("wrong_singleton", m=500)
+    >>> expected.low, expected.high
+    (28, 55)
     """
 
     rule: "Rule"

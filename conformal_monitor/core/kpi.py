@@ -32,6 +32,15 @@ class KPI:
         Judge what this policy reports, rather than the set.
     joint
         Count the cases of ``label``, but as a share of all cases.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> audit = cm.calibrate(p[:2000], y[:2000]).audit(p[2000:], y[2000:])
+    >>> round(audit.rate(cm.KPI("purity", label=1)), 2)
+    0.92
     """
 
     name: str

@@ -50,6 +50,19 @@ class Monitor:
         alarms: expect one within a few windows.
     state
         What :meth:`state` returned, to carry on from there. The other arguments may have changed.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> audit = cm.calibrate(p[:2000], y[:2000]).audit(p[2000:], y[2000:])
+    >>> monitor = cm.Monitor(audit)
+    >>> y = rng.integers(2, size=500)
+    >>> print(monitor.update(rng.beta(2 + 3 * y, 5 - 3 * y), y).status)
+    ok
+    >>> print(monitor.update(rng.random(500), y).status)  # the model has lost its skill
+    breach
     """
 
     def __init__(

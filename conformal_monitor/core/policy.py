@@ -21,6 +21,15 @@ class Policy:
 
     ``Policy("set_inclusion")`` reports the set, ``"commit_reject"`` only singletons, and
     ``"set_exclusion"`` the classes outside the set. The coverage promise is about set inclusion.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> rule = cm.calibrate(p, y, alpha=0.02)
+    >>> rule.predict([0.05, 0.5], policy=cm.Policy("commit_reject")).policy_set.tolist()
+    [[0], []]
     """
 
     name: str = "set_inclusion"

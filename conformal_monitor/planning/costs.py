@@ -33,6 +33,16 @@ class Costs:
     wrong
         Instead of those, for any number of classes: the cost of committing to a wrong class, as
         one value or a mapping by true class.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> audit = cm.calibrate(p[:2000], y[:2000]).audit(p[2000:], y[2000:])
+    >>> costs = cm.Costs(false_negative=5, false_positive=1, deferral=0.3)
+    >>> round(costs.price(audit).cost, 2)  # for each case
+    0.27
     """
 
     deferral: float

@@ -52,6 +52,15 @@ def detection_delay(
     A row for each ``coverage``. Half of the runs have alarmed within ``median`` windows, and nine
     in ten within ``p90``; infinity means over 1,000. Only a coverage below ``detectable_below``
     is sure to be found in the end, and ``detectable`` says whether this one is.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> delay = cm.detection_delay(cm.calibrate(p, y), label=1, cases=60, coverage=0.8)
+    >>> float(delay["median"].iloc[0])
+    4.0
     """
     if not isinstance(rule, Rule):
         raise InputError(f"detection_delay needs a rule, not a {type(rule).__name__}.")

@@ -187,6 +187,15 @@ def leave_one_out(
     inflation
         Make envelopes as wide as if there were this many times fewer rows. ``"suggested"`` takes
         the result's ``suggested_inflation``.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> estimate = cm.leave_one_out(p[:300], y[:300], alpha=0.05)
+    >>> round(estimate.rate("deferral"), 2)
+    0.32
     """
     sample = Sample.of(proba, y, classes, own_scores)
     requests = make_requests(

@@ -125,6 +125,15 @@ def cost_polygon(
 
     A convention commits where it reports exactly one class, and defers elsewhere. Two classes
     only; ``positive`` is by default the second.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> audit = cm.calibrate(p[:2000], y[:2000], alpha=0.02).audit(p[2000:], y[2000:])
+    >>> cm.cost_polygon(audit).contains(false_negative=2, deferral=0.3)
+    True
     """
     table = audit.table if isinstance(audit, Audit) else audit
     if len(table.classes) != 2 or not table.n:

@@ -35,7 +35,7 @@ def rows_needed(
 
     Examples
     --------
-    >>> rows_needed(alpha=0.1, delta=0.1)
+    >>> cm.rows_needed(alpha=0.1, delta=0.1)
     22
     """
     request = Request(alpha, delta, window, method, strict)
@@ -70,6 +70,12 @@ def level_map(
     The columns are ``alpha``, ``delta``, ``feasible``, ``u``, ``alpha_adjusted`` (the expected
     share of misses) and ``confidence``, and the feasibility boundary at that delta,
     ``smallest_alpha``, rounded up to six decimals.
+
+    Examples
+    --------
+    >>> levels = cm.level_map(n=100, alpha=[0.01, 0.1], delta=[0.1])
+    >>> levels.feasible.tolist()
+    [False, True]
     """
     n = check_count("n", n, least=1)
     requests = vary(Request(window=window, method=method, strict=strict), alpha, delta)

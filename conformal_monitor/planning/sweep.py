@@ -209,6 +209,16 @@ def sweep(
     shared
         Give all classes the same alpha and delta, instead of every combination. It is the default
         for more than two classes, unless the values are given by class.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> settings = cm.sweep(p, y, alpha=[0.02, 0.05, 0.1])
+    >>> best = settings.best(minimize="deferral", at_most={"wrong_singleton": 0.04})
+    >>> best.alpha
+    {0: 0.05, 1: 0.02}
     """
     sample = Sample.of(proba, y, classes, own_scores)
     given_by_class = isinstance(alpha, Mapping) or isinstance(delta, Mapping)

@@ -45,6 +45,18 @@ class ConformalKPI(SingleValueMetric):  # type: ignore[misc]
         The column of true classes, and those of the probabilities in the order of the classes (for
         two classes, one column holds the second's). By default they come from the data set's
         classification task, and probabilities otherwise from the columns ``proba_<class>``.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> audit = cm.calibrate(p[:2000], y[:2000]).audit(p[2000:], y[2000:])
+    >>> from evidently import Report
+    >>> metric = cm.ConformalKPI(audit, "coverage:1", label="y", probability="p")
+    >>> snapshot = Report([metric]).run(pd.DataFrame({"y": y, "p": p}))
+    >>> round(snapshot.dict()["metrics"][0]["value"], 2)
+    0.91
     """
 
     kpi: str
@@ -78,7 +90,20 @@ class ConformalKPI(SingleValueMetric):  # type: ignore[misc]
 
 
 class ConformalPreset(MetricContainer):  # type: ignore[misc]
-    """``ConformalKPI`` for each class's coverage, singletons, deferral and wrong singletons."""
+    """``ConformalKPI`` for each class's coverage, singletons, deferral and wrong singletons.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> audit = cm.calibrate(p[:2000], y[:2000]).audit(p[2000:], y[2000:])
+    >>> from evidently import Report
+    >>> preset = cm.ConformalPreset(audit, label="y", probability="p")
+    >>> snapshot = Report([preset]).run(pd.DataFrame({"y": y, "p": p}))
+    >>> len(snapshot.dict()["metrics"])
+    5
+    """
 
     source: str
     _metrics: list[ConformalKPI]
