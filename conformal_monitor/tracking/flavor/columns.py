@@ -1,7 +1,9 @@
 """Giving the base model the same values whether rows come from Python, JSON, CSV or Spark."""
 
 from collections.abc import Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Literal
 
 import numpy as np
@@ -9,18 +11,41 @@ import pandas as pd
 
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import Label, listing
+from conformal_monitor.tracking.flavor import values as read
+from conformal_monitor.tracking.flavor.values import Values
 
 Kind = Literal[
-    "float32", "float64", "int32", "int64", "bool", "text", "category", "datetime", "any"
-]
+    "float32", "float64", "int32", "int64", "bool", "decimal", "text", "category", "interval",
+    "datetime", "date", "period", "timedelta", "list", "tensor", "any",
+]  # fmt: skip
+Gap = Literal["NaN", "None", "NA", "NaT"]
+
+GAPS: dict[Gap, Any] = {"NaN": np.nan, "None": None, "NA": pd.NA, "NaT": pd.NaT}
 
 _NUMBERS = ("float32", "float64", "int32", "int64")
-_TRUTHS = {True: True, False: False, "true": True, "false": False, "True": True, "False": False}
 
 
 @dataclass(frozen=True)
 class Column:
-    """One input. ``padded`` marks text such as "007", which is ruined if read as a number."""
+    """One input, as registration saw it.
+
+    Attributes
+    ----------
+    padded
+        It holds text such as "007", which is ruined if read as a number.
+    dtype
+        Its type in the user's own frame. With None it gets the plainest type of its kind.
+    gap
+        How the base model wants a missing value among Python objects. Encoders and imputers tell
+        None, NaN and NA apart, and each transport has its favourite.
+    gaps, blank, words
+        Whether it held missing values, or empty text, and which words such as "NA" it held as
+        real values. With these a reader settles what its format cannot tell apart.
+    zone
+        The zone of its times, or "naive" if they had none.
+    shape
+        That of one case, for a tensor.
+    """
 
     name: str | int
     kind: Kind = "any"
@@ -28,70 +53,159 @@ class Column:
     ordered: bool = False
     padded: bool = False
     required: bool = True
+    dtype: str | None = None
+    gap: Gap = "NaN"
+    gaps: bool = False
+    blank: bool = False
+    words: tuple[str, ...] = ()
+    zone: str | None = None
+    shape: tuple[int, ...] = ()
 
     def fits(self, frame: pd.DataFrame, dtype: Any) -> bool:
         """Whether the frame's column needs no conversion, which would slow a one-row request."""
-        if self.kind == "text" and isinstance(dtype, pd.StringDtype):
-            return dtype.na_value is not pd.NA
-        if self.kind == "text" and pd.api.types.is_object_dtype(dtype):
-            return not pd.isna(frame[self.name].to_numpy()).any()
+        if self.kind == "text":
+            return self._fits_text(frame, dtype)
         if isinstance(dtype, pd.CategoricalDtype) and self.kind == "category":
             same = tuple(dtype.categories) == self.categories and dtype.ordered == self.ordered
             return same or not self.categories
-        if isinstance(dtype, np.dtype) and self.kind in (*_NUMBERS, "bool"):
-            return bool(dtype == self.kind)
+        if self.kind in (*_NUMBERS, "bool") and self.dtype != "object":
+            return bool(dtype == self._number_type)
         return self.kind == "any"
 
-    def convert(self, values: "pd.Series[Any]") -> "pd.Series[Any]":
+    def convert(self, values: Values) -> Values:
         try:
-            if self.kind in _NUMBERS:
-                return _numbers(values, self.kind)
-            if self.kind == "bool":
-                return _truths(values)
-            if self.kind == "text":
-                return self._text(values)
-            if self.kind == "category":
-                return self._categories(values)
-            return _times(values) if self.kind == "datetime" else values
-        except (TypeError, ValueError) as error:
+            return self._converted(values)
+        except (TypeError, ValueError, ArithmeticError) as error:
+            reason = str(error).partition("\n")[0]
             raise InputError(
-                f"Column {self.name!r} cannot be read as {self.kind} ({error}). Mend its values."
+                f"Column {self.name!r} cannot be read as {self.kind} ({reason}). Mend its values."
             ) from error
 
-    def _text(self, values: "pd.Series[Any]") -> "pd.Series[Any]":
-        if values.dtype.kind in "iufb":
-            if self.padded and values.notna().any():
-                raise ValueError("it arrived as numbers, without leading zeros: send it in JSON")
-            values = values.astype(object).map(_as_text, na_action="ignore")
-        # Encoders and imputers tell None, NaN and NA apart, and each transport has its favourite.
-        plain = values.to_numpy(dtype=object, na_value=np.nan)
-        return pd.Series(plain, index=values.index, dtype=object)
+    @cached_property
+    def _number_type(self) -> Any:
+        return pd.api.types.pandas_dtype(self.dtype or self.kind)
 
-    def _categories(self, values: "pd.Series[Any]") -> "pd.Series[Any]":
+    def _fits_text(self, frame: pd.DataFrame, dtype: Any) -> bool:
+        if isinstance(dtype, pd.StringDtype) and dtype.na_value is pd.NA:
+            return self.dtype == "string"
+        if isinstance(dtype, pd.StringDtype):
+            return self.dtype in (None, "str") and self.gap == "NaN"
+        if pd.api.types.is_object_dtype(dtype) and self.dtype in (None, "object"):
+            return not pd.isna(frame[self.name].to_numpy()).any()
+        return False
+
+    def _converted(self, values: Values) -> Values:
+        gap = GAPS[self.gap]
+        match self.kind:
+            case "float32" | "float64" | "int32" | "int64" | "bool":
+                return self._numbers(values)
+            case "decimal":
+                return read.objects(values, gap, read.decimal)
+            case "text":
+                return self._text(values)
+            case "category":
+                return self._categories(values)
+            case "interval":
+                return read.intervals(values, self.categories, self.ordered)
+            case "datetime":
+                return self._in_own_unit(read.times(values, self.zone))
+            case "date":
+                return read.objects(read.times(values, read.NAIVE), gap, pd.Timestamp.date)
+            case "period":
+                return read.objects(values, None, read.text).astype(self._number_type)
+            case "timedelta":
+                return self._in_own_unit(read.durations(values))
+            case "list":
+                return read.objects(values, gap, read.as_list)
+            case "tensor":
+                return read.objects(values, gap, lambda v: read.as_array(v, self.shape, self.dtype))
+        return values
+
+    def _numbers(self, values: Values) -> Values:
+        plain = read.truths(values) if self.kind == "bool" else read.numbers(values, self.kind)
+        if self.dtype is None or plain.dtype == self._number_type:
+            return plain
+        exact = plain
+        if self.kind.startswith("int") and plain.dtype.kind == "f":
+            exact = read.objects(values, None, read.whole)  # a float holds only 53 bits
+        if self.dtype == "object":
+            return read.objects(exact, GAPS[self.gap], bool if self.kind == "bool" else None)
+        # A gap, a fraction or a larger number than the type can hold stays as it came.
+        with suppress(TypeError, ValueError, OverflowError):
+            cast: Values = exact.astype(self._number_type)
+            after, before = (read.numbers(side, "float64") for side in (cast, exact))
+            same = np.array_equal(after, before, equal_nan=True)
+            if same or self.kind.startswith("float"):
+                return cast
+        return plain
+
+    def _text(self, values: Values) -> Values:
+        is_number = values.dtype.kind in "iufb"
+        if is_number and self.padded and values.notna().any():
+            raise ValueError("it arrived as numbers, without leading zeros: send it in JSON")
+        cells = read.objects(values, GAPS[self.gap], read.text if is_number else None)
+        if self.dtype == "string":
+            return cells.astype("string")
+        return cells.infer_objects() if self.dtype == "str" and cells.notna().any() else cells
+
+    def _categories(self, values: Values) -> Values:
         if not self.categories:
             return values.astype("category")
-        values = self._text(values) if isinstance(self.categories[0], str) else values
+        if isinstance(self.categories[0], str):
+            values = self._text(values)
+        elif pd.api.types.infer_dtype(values) == "string":
+            is_flag = isinstance(self.categories[0], bool)
+            values = read.truths(values) if is_flag else read.objects(values, np.nan, read.whole)
         # Known categories keep their codes; what becomes of new ones is up to the model.
         known = set(self.categories)
         new = [value for value in values.dropna().unique() if value not in known]
-        kind = pd.CategoricalDtype([*self.categories, *new], self.ordered)
-        return values.astype(object).astype(kind)
+        codes = {value: at for at, value in enumerate([*self.categories, *new])}
+        kind = pd.CategoricalDtype([*codes], self.ordered)
+        found: Any = values.astype(object).map(codes).fillna(-1).astype(np.int64)
+        return pd.Series(pd.Categorical.from_codes(found, dtype=kind), index=values.index)
+
+    def _in_own_unit(self, values: Values) -> Values:
+        """Code that turns times into numbers gets other numbers in another unit."""
+        if self.dtype is None:
+            return values
+        unit: Any = self.dtype.partition("[")[2].partition(",")[0].rstrip("]")
+        return values.dt.as_unit(unit)
 
 
-def as_frame(data: Any) -> pd.DataFrame:
-    """A frame from a frame, an array, a list of records or a mapping of columns."""
+def as_frame(data: Any, columns: Sequence[Column] = ()) -> pd.DataFrame:
+    """A frame from a frame, an array, a list of cases or of records, or a mapping of columns."""
     if isinstance(data, pd.DataFrame):
         return data
     if hasattr(data, "to_pandas"):
         return pd.DataFrame(data.to_pandas())
+    if hasattr(data, "detach"):  # a torch tensor
+        data = data.detach().cpu().numpy()
+    if isinstance(data, str | bytes) or is_image(data):
+        data = [data]
     try:
         if isinstance(data, Mapping):
             return pd.DataFrame({name: _column(values) for name, values in data.items()})
         if isinstance(data, list) and all(isinstance(row, Mapping) for row in data):
             data = [{name: _scalar(value) for name, value in row.items()} for row in data]
+        elif isinstance(data, list | tuple | np.ndarray) and _is_one_column(data, columns):
+            return pd.DataFrame({0: np.fromiter(data, dtype=object, count=len(data))})
         return pd.DataFrame(data)
     except (TypeError, ValueError) as error:
         raise InputError(f"The input is not a table ({error}). Give one row a case.") from error
+
+
+def is_image(value: Any) -> bool:
+    """Whether it is one of Pillow's, which need not be installed."""
+    return hasattr(value, "getbands")
+
+
+def _is_one_column(cases: Any, columns: Sequence[Column]) -> bool:
+    """Whether each case is one thing, such as an image, and not a row of features."""
+    if not len(cases):
+        return False
+    if is_image(cases[0]) or np.ndim(cases[0]) > 1:
+        return True
+    return len(columns) == 1 and columns[0].kind in ("tensor", "list") and np.ndim(cases[0]) == 1
 
 
 def conform(frame: pd.DataFrame, columns: Sequence[Column]) -> pd.DataFrame:
@@ -138,31 +252,6 @@ def select(frame: pd.DataFrame, names: Sequence[str | int]) -> pd.DataFrame:
 
 def are_positions(names: Sequence[object]) -> bool:
     return all(str(name) == str(position) for position, name in enumerate(names))
-
-
-def _numbers(values: "pd.Series[Any]", kind: str) -> "pd.Series[Any]":
-    numbers = pd.to_numeric(values.astype(object) if values.dtype.kind == "O" else values)
-    if kind.startswith("float"):
-        return numbers.astype(np.dtype(kind))
-    limit = np.iinfo(kind).max
-    if numbers.hasnans or ((numbers % 1 != 0) | (numbers.abs() > limit)).any():
-        return numbers.astype(np.float64)
-    return numbers.astype(np.dtype(kind))
-
-
-def _truths(values: "pd.Series[Any]") -> "pd.Series[Any]":
-    truths = values.astype(object).map(lambda value: _TRUTHS.get(value, np.nan), na_action="ignore")
-    if truths.isna().sum() > values.isna().sum():
-        raise ValueError("it holds more than true and false")
-    return pd.to_numeric(truths).astype(np.float64) if truths.hasnans else truths.astype(bool)
-
-
-def _times(values: "pd.Series[Any]") -> "pd.Series[Any]":
-    return values if values.dtype.kind == "M" else pd.to_datetime(values, format="ISO8601")
-
-
-def _as_text(value: object) -> str:
-    return str(int(value)) if isinstance(value, float) and value.is_integer() else str(value)
 
 
 def _column(values: Any) -> Any:

@@ -1,6 +1,5 @@
 """What a base model takes, from its signature, example rows and its own record."""
 
-import re
 from dataclasses import replace
 from typing import Any
 
@@ -9,8 +8,9 @@ import pandas as pd
 from mlflow.types import ColSpec, DataType, Schema, TensorSpec
 
 from conformal_monitor.core.errors import InputError
-from conformal_monitor.core.inputs import listing, plain_label
+from conformal_monitor.core.inputs import listing
 from conformal_monitor.tracking.flavor.columns import Column, Kind, are_positions, as_frame, select
+from conformal_monitor.tracking.packaging.describing import describe
 from conformal_monitor.tracking.packaging.staging import StagedBase
 
 _KINDS: dict[DataType, Kind] = {
@@ -22,7 +22,6 @@ _KINDS: dict[DataType, Kind] = {
     DataType.string: "text",
     DataType.datetime: "datetime",
 }
-_PADDED = re.compile(r"[+-]?0\d+|\+\d+|[+-]?\d+\.\d*0")
 
 
 def declared_inputs(base: StagedBase) -> Schema | None:
@@ -72,27 +71,6 @@ def input_columns(base: StagedBase, example: Any) -> tuple[Column, ...] | None:
     return tuple(columns)
 
 
-def describe(name: Any, values: "pd.Series[Any]") -> Column:
-    name = name if isinstance(name, str) else int(name)
-    if isinstance(values.dtype, pd.CategoricalDtype):
-        known = values.dtype.categories
-        if known.dtype.kind not in "iufb" and known.inferred_type != "string":
-            return Column(name)
-        labels = tuple(map(plain_label, known))
-        return Column(name, "category", labels, bool(values.dtype.ordered), _is_padded(known))
-    held = pd.api.types.infer_dtype(values, skipna=True)
-    if held == "string":
-        return Column(name, "text", padded=_is_padded(values.dropna().unique()))
-    kinds: dict[str, Kind] = {
-        "floating": "float32" if str(values.dtype).lower() == "float32" else "float64",
-        "mixed-integer-float": "float64",
-        "integer": "int64",
-        "boolean": "bool",
-        "datetime64": "datetime",
-    }
-    return Column(name, kinds.get(held, "any"))
-
-
 def _table_tensor(schema: Schema | None) -> TensorSpec | None:
     """The one unnamed tensor of rows and columns, if that is all that the model takes."""
     if schema is None or len(schema.inputs) > 1 or schema.has_input_names():
@@ -102,19 +80,22 @@ def _table_tensor(schema: Schema | None) -> TensorSpec | None:
 
 
 def _declared(spec: ColSpec, example: pd.DataFrame | None) -> Column:
-    """A signature cannot say that a column is a category, but the example can."""
+    """The signature decides the type. It knows no categories, gaps or zones; the example does."""
     name: Any = spec.name
-    if example is not None and name in example.columns:
-        seen = describe(name, example[name])
-        if seen.kind == "category":
-            return replace(seen, required=spec.required)
     kind = _KINDS.get(spec.type, "any") if isinstance(spec.type, DataType) else "any"
-    return Column(name, kind, required=spec.required)
+    if example is None or name not in example.columns:
+        return Column(name, kind, required=spec.required)
+    seen = replace(describe(name, example[name]), required=spec.required)
+    if seen.kind == "category" or (kind == "any" and seen.kind != "tensor"):
+        return seen
+    if seen.kind == kind:
+        return replace(seen, dtype=None)
+    return Column(name, kind, required=spec.required, gaps=seen.gaps)
 
 
 def _as_category(column: Column, by_code: bool) -> Column:
     if not by_code:
-        return replace(column, kind="category")
+        return replace(column, kind="category", dtype=None, gap="NaN")
     # Codes made afresh for each request would mean something else each time.
     if column.kind == "text":
         raise InputError(
@@ -140,7 +121,3 @@ def _model_columns(base: StagedBase, frame: pd.DataFrame) -> pd.DataFrame:
             f"features ({listing(frame.columns)}). Keep just the model's columns, in its order."
         )
     return frame
-
-
-def _is_padded(values: Any) -> bool:
-    return any(isinstance(value, str) and _PADDED.fullmatch(value) for value in values[:10_000])

@@ -21,7 +21,9 @@ from conformal_monitor.core.policy import Policy
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.tracking.flavor.columns import Column, are_positions, as_frame, conform
 from conformal_monitor.tracking.flavor.folder import LogOptions, Serving
-from conformal_monitor.tracking.packaging.inputs import declared_inputs, describe
+from conformal_monitor.tracking.flavor.values import NAIVE
+from conformal_monitor.tracking.packaging.describing import describe
+from conformal_monitor.tracking.packaging.inputs import declared_inputs
 from conformal_monitor.tracking.packaging.staging import StagedBase
 
 # Narrow types are declared wide and narrowed by the model: MLflow never converts downwards.
@@ -34,6 +36,7 @@ _TYPES = {
     "text": DataType.string,
     "datetime": DataType.datetime,
 }
+_ANY = AnyType()  # type: ignore[no-untyped-call]
 _WIDER = {DataType.float: DataType.double, DataType.integer: DataType.long}
 _LABEL_TYPES = {bool: DataType.boolean, int: DataType.long, float: DataType.double}
 
@@ -79,7 +82,8 @@ def _score_columns(rule: Rule) -> list[Any]:
 
 def _base_inputs(base: StagedBase, serving: Serving, example: Any, typed: bool) -> Schema | None:
     if (declared := declared_inputs(base)) is not None:
-        return Schema([*map(_widened, declared.inputs)])
+        zoned = {column.name for column in serving.columns or () if _has_zone(column)}
+        return Schema([_widened(spec, spec.name in zoned) for spec in declared.inputs])
     columns = serving.columns
     if columns is None or example is None:
         if typed:
@@ -89,9 +93,9 @@ def _base_inputs(base: StagedBase, serving: Serving, example: Any, typed: bool) 
     frame = as_frame(example)
     if not typed and (untypable := list(_untypable(base, columns, frame))):
         _warn(
-            f"MLflow's types would refuse gaps or categories in {listing(untypable, 4)}, which "
-            "the base model accepts. The model checks its inputs itself, so nothing needs doing. "
-            "If your registry insists on declared inputs, use typed_inputs."
+            f"MLflow's types would refuse gaps, categories or zones in {listing(untypable, 4)}, "
+            "which the base model accepts. The model checks its inputs itself, so nothing needs "
+            "doing. If your registry insists on declared inputs, use typed_inputs."
         )
         return None
     # A model fitted on an array must still take one, and MLflow refuses it for named columns.
@@ -101,7 +105,14 @@ def _base_inputs(base: StagedBase, serving: Serving, example: Any, typed: bool) 
     return Schema([ColSpec(_type(c), None if unnamed else str(c.name)) for c in columns])
 
 
-def _widened(spec: ColSpec | TensorSpec) -> ColSpec | TensorSpec:
+def _has_zone(column: Column) -> bool:
+    """MLflow's own type for times refuses a zone, or drops it."""
+    return column.zone not in (None, NAIVE)
+
+
+def _widened(spec: ColSpec | TensorSpec, zoned: bool) -> ColSpec | TensorSpec:
+    if zoned:
+        return ColSpec(_ANY, spec.name, spec.required)
     if isinstance(spec.type, DataType) and spec.type in _WIDER:
         return ColSpec(_WIDER[spec.type], spec.name, spec.required)
     return spec
@@ -110,7 +121,11 @@ def _widened(spec: ColSpec | TensorSpec) -> ColSpec | TensorSpec:
 def _type(column: Column) -> Any:
     if column.kind == "category":
         return _LABEL_TYPES.get(type(next(iter(column.categories), "")), DataType.string)
-    return _TYPES.get(column.kind, AnyType())  # type: ignore[no-untyped-call]
+    return _TYPES[column.kind] if _has_type(column) else _ANY
+
+
+def _has_type(column: Column) -> bool:
+    return column.kind in _TYPES and not _has_zone(column) and column.dtype != "uint64"
 
 
 def _untypable(base: StagedBase, columns: Sequence[Column], frame: pd.DataFrame) -> Iterator[Any]:
@@ -118,7 +133,8 @@ def _untypable(base: StagedBase, columns: Sequence[Column], frame: pd.DataFrame)
     for column in columns:
         given = frame[column.name].dtype if column.name in frame.columns else None
         nullable = given is not None and given.kind in "iubM" and not isinstance(given, np.dtype)
-        if nullable or column.kind in ("category", "any") or _takes_gap(base, column, row):
+        nullable |= column.gaps and column.kind in ("int64", "bool")
+        if nullable or not _has_type(column) or _takes_gap(base, column, row):
             yield column.name
 
 
