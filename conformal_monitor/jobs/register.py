@@ -4,7 +4,7 @@ import tempfile
 import warnings
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +19,8 @@ from conformal_monitor.jobs.register_rows import Labelled, Reader
 from conformal_monitor.reporting.pages import registration_page
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.file import settings_for
-from conformal_monitor.tracking.flavor.folder import LogOptions, Serving
+from conformal_monitor.tracking.flavor.folder import FollowOptions, LogOptions, Serving
+from conformal_monitor.tracking.flavor.following import interval
 from conformal_monitor.tracking.packaging.assembly import Draft, assemble
 from conformal_monitor.tracking.packaging.staging import StagedBase
 from conformal_monitor.tracking.registry import models as registry
@@ -103,6 +104,7 @@ def run_registration(
     base_model = settings.base_model if base_model is None else base_model
     audit_data = settings.audit_data if audit_data is None else audit_data
     publishing.check_spelling(name)
+    follow = FollowOptions(name, interval(settings.follow or "off"))
     if base_model is None and (settings.score_output or settings.logits or settings.code_paths):
         raise InputError("score_output, logits and code_paths describe a base model. Give one.")
     if isinstance(base_model, str) and base_model.startswith(("models:", "runs:")):
@@ -117,7 +119,7 @@ def run_registration(
             rows = reader.read(data)
             held_out = None if audit_data is None else reader.read(audit_data)
             result = calibrate_and_audit(rows, held_out, settings)
-            serving = _serving(reader, settings)
+            serving = replace(_serving(reader, settings), follow=follow)
             example = reader.example(rows, data, serving.log)
             draft = assemble(folder, result.audit, serving, base, example, settings.typed_inputs)
         client = connect()

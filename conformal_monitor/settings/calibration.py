@@ -61,6 +61,11 @@ class CalibrationSettings(Section):
         None, "The folder in which the served model logs its predictions.", example="/var/log/churn"
     )
     log_columns: tuple[str, ...] = option((), "A request column to copy to the prediction log.")
+    follow: str | None = option(
+        None,
+        "A model loaded as @champion looks this often for new thresholds, and needs no restart.",
+        example="30s",
+    )
 
     @field_validator("alpha", "delta", "class_window", mode="before")
     @classmethod

@@ -4,6 +4,7 @@ import json
 import os
 import subprocess
 import sys
+from contextlib import contextmanager
 from pathlib import Path
 
 import mlflow
@@ -12,6 +13,11 @@ import pandas as pd
 from sklearn.linear_model import LogisticRegression
 
 import conformal_monitor as cm
+from conformal_monitor.tracking.registry.models import publish_recalibrated
+from conformal_monitor.tracking.registry.store import connect
+from tests.operations.processes import answers as is_up
+from tests.operations.processes import running
+from tests.support import free_port
 
 FEATURES = ["a", "b", "c"]
 
@@ -36,6 +42,13 @@ def audit_of(proba, y, classes=None):
 
 def audit_for(model, rows):
     return audit_of(model.predict_proba(rows.drop(columns="y")), rows.y.to_numpy(), model.classes_)
+
+
+def new_thresholds(parent, share_base=False):
+    """Publishes a successor of that version of the logistic model "m", and returns its audit."""
+    audit = audit_for(logistic(), make_rows(seed=10 + parent))
+    publish_recalibrated(connect(), "m", parent, audit, "key", {}, None, share_base)
+    return audit
 
 
 def reloaded(base_model, path, audit, **options):
@@ -82,6 +95,18 @@ def run(*command, cwd, **variables):
     )
     assert done.returncode == 0, done.stderr[-3000:]
     return done.stdout
+
+
+@contextmanager
+def serving(uri, folder, **variables):
+    """A real scoring server. Yields its address for requests, and its process."""
+    port = free_port()
+    command = [sys.executable, "-m", "mlflow", "models", "serve", "-m", str(uri)]
+    command += ["--env-manager", "local", "--host", "127.0.0.1", "--port", str(port)]
+    folder.mkdir(exist_ok=True)
+    with running(command, folder, tool_environment(**variables), folder / "server.txt") as server:
+        server.wait_for("the scoring server", lambda: is_up(f"http://127.0.0.1:{port}/ping"))
+        yield f"http://127.0.0.1:{port}/invocations", server
 
 
 def strict_json(text):

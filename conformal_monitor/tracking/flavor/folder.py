@@ -3,7 +3,7 @@
 import json
 from dataclasses import asdict, dataclass
 from pathlib import Path
-from typing import Self
+from typing import Literal, Self
 
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.errors import InputError
@@ -16,14 +16,20 @@ from conformal_monitor.tracking.flavor.columns import Column
 FLAVOR = "conformal_monitor"
 RULE, AUDIT, SERVING, BASE = "rule.json", "audit.json", "serving.json", "base_model"
 
+Form = Literal["frame", "array", "list", "series"]
+
 
 @dataclass(frozen=True)
 class Scores:
-    """Where a base model's probabilities are: ``classes`` are in the order of its columns."""
+    """Where a base model's probabilities are: ``classes`` are in the order of its columns.
+
+    ``takes`` is the form in which it is given a batch of rows.
+    """
 
     classes: tuple[Label, ...]
     outputs: tuple[str, ...] = ()
     logits: bool = False
+    takes: Form = "frame"
 
 
 @dataclass(frozen=True)
@@ -37,16 +43,29 @@ class LogOptions:
 
 
 @dataclass(frozen=True)
+class FollowOptions:
+    """The registered model that it belongs to, and the seconds between looks at its champion."""
+
+    name: str | None = None
+    seconds: float | None = None
+
+
+@dataclass(frozen=True)
 class Serving:
     """All that a model needs besides its rule. A recalibrated version inherits it unchanged.
 
     ``scores`` is None without a base model. ``columns`` is None if the inputs are not known.
+    ``base_id`` is a digest of the base model. ``base_at`` is empty if the folder holds that model,
+    and otherwise has the addresses of a version that does.
     """
 
     scores: Scores | None
     columns: tuple[Column, ...] | None
     policy: Policy
     log: LogOptions
+    follow: FollowOptions = FollowOptions()
+    base_id: str | None = None
+    base_at: tuple[str, ...] = ()
 
     def to_dict(self) -> Json:
         return stamp("model") | asdict(self) | {"policy": self.policy.to_dict()}
@@ -61,6 +80,9 @@ class Serving:
                 None if columns is None else tuple(Column(**_with_tuples(c)) for c in columns),
                 Policy.from_dict(stored["policy"]),
                 LogOptions(**_with_tuples(stored["log"])),
+                FollowOptions(**stored.get("follow", {})),
+                stored.get("base_id"),
+                tuple(stored.get("base_at", ())),
             )
         except (KeyError, TypeError) as error:
             raise InputError(f"The stored model is damaged ({error!r}). Restore it.") from error

@@ -5,15 +5,18 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Self
 
-import mlflow.artifacts
 import pandas as pd
 from mlflow.exceptions import MlflowException
 
+from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.policy import Policy, resolve_policy
+from conformal_monitor.core.rule import Rule
 from conformal_monitor.tracking.flavor.classifier import Classifier
 from conformal_monitor.tracking.flavor.columns import as_frame
-from conformal_monitor.tracking.flavor.folder import BASE, read_audit, read_serving
+from conformal_monitor.tracking.flavor.fetching import base_folder, download
+from conformal_monitor.tracking.flavor.folder import read_audit, read_serving
+from conformal_monitor.tracking.flavor.following import follower_for
 from conformal_monitor.tracking.flavor.outputs import given_probabilities
 from conformal_monitor.tracking.flavor.prediction_log import PredictionLog, open_prediction_log
 from conformal_monitor.tracking.flavor.scoring import Scoring
@@ -29,16 +32,25 @@ class ConformalModel:
     Attributes
     ----------
     rule, audit
-        The frozen thresholds, and what they did on rows that calibration never saw.
+        The frozen thresholds, and what they did on rows that calibration never saw. In a
+        model that follows the champion, they are those that it took up last.
     """
 
-    def __init__(self, folder: Path) -> None:
+    def __init__(self, folder: Path, uri: str | None = None) -> None:
         self._serving = read_serving(folder)
-        self.audit = read_audit(folder)
-        self.rule = self.audit.rule
+        self._audit = read_audit(folder)
         self._folder = folder.absolute()
         self._scoring: Scoring | None = None
         self._log = open_prediction_log(self._serving.log)
+        self._follower = follower_for(self._folder, self._serving, self._audit, uri)
+
+    @property
+    def audit(self) -> Audit:
+        return self._audit if self._follower is None else self._follower.current()
+
+    @property
+    def rule(self) -> Rule:
+        return self.audit.rule
 
     def predict(self, data: Any, params: Mapping[str, Any] | None = None) -> pd.DataFrame:
         """Each row's prediction set, as :meth:`Rule.predict` gives it.
@@ -67,7 +79,8 @@ class ConformalModel:
     def load_base(self) -> Scoring | None:
         """Load the base model now, rather than at the first prediction."""
         if self._scoring is None and (scores := self._serving.scores) is not None:
-            self._scoring = Scoring(Classifier(self._folder / BASE), scores, self._serving.columns)
+            classifier = Classifier(base_folder(self._folder))
+            self._scoring = Scoring(classifier, scores, self._serving.columns)
         return self._scoring
 
     def get_raw_model(self) -> Self:
@@ -100,15 +113,5 @@ def load_model(model_uri: str | os.PathLike[str], dst_path: str | None = None) -
     The base model is loaded at the first prediction, so ``rule`` and ``audit`` can be read even
     where it cannot run. ``dst_path`` is the folder to download to.
     """
-    return ConformalModel(download(os.fspath(model_uri), dst_path))
-
-
-def download(model_uri: str, dst_path: str | None) -> Path:
-    try:
-        return Path(mlflow.artifacts.download_artifacts(model_uri, dst_path=dst_path))
-    except (MlflowException, OSError) as error:
-        reason = str(error).strip().rpartition("\n")[2].rstrip(".")
-        raise InputError(
-            f"Cannot fetch the model {model_uri!r} ({reason}). "
-            "Check the URI and MLFLOW_TRACKING_URI."
-        ) from error
+    uri = os.fspath(model_uri)
+    return ConformalModel(download(uri, dst_path), uri)

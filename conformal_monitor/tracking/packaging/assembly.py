@@ -2,7 +2,7 @@
 
 import shutil
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -81,7 +81,7 @@ def assemble(
     if serving.log.id in own:
         raise InputError(f"The id column cannot be called {listing(own)}. Rename it.")
     signature = make_signature(audit.rule, serving, base, example, typed_inputs)
-    write_json(folder / SERVING, serving.to_dict())
+    write_json(folder / SERVING, replace(serving, base_id=base.base_id if base else None).to_dict())
     write_audit(folder, audit)
     Environment.around(base.folder if base else None, extra_requirements).write(folder)
     return Draft(folder, audit, signature)

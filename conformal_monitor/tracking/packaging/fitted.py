@@ -1,7 +1,8 @@
 """Saving a fitted object in its own library's MLflow flavor."""
 
 import ast
-import io
+import dis
+import hashlib
 import pickle
 import sys
 import warnings
@@ -9,9 +10,10 @@ from collections.abc import Iterable, Iterator, Sequence
 from functools import cache
 from importlib import import_module, metadata
 from pathlib import Path
-from types import FunctionType
+from types import CodeType, FunctionType, ModuleType, SimpleNamespace
 from typing import Any
 
+import cloudpickle  # type: ignore[import-untyped]
 import mlflow.pyfunc
 
 from conformal_monitor.core.errors import ConformalMonitorWarning, InputError
@@ -22,7 +24,8 @@ from conformal_monitor.tracking.packaging.environment import pinned_mlflow, pins
 _ALWAYS_THERE = {*sys.stdlib_module_names, "__main__", "mlflow", "conformal_monitor"}
 
 
-def save_fitted(model: Any, folder: Path, code_paths: Sequence[Path]) -> None:
+def save_fitted(model: Any, folder: Path, code_paths: Sequence[Path]) -> str:
+    """Returns a digest that is the same whenever this object is saved, as its files are not."""
     _refuse_unusable(model)
     library = library_of(model)
     contents = _Contents(model)
@@ -52,6 +55,9 @@ def save_fitted(model: Any, folder: Path, code_paths: Sequence[Path]) -> None:
             f"The base model cannot be saved ({type(error).__name__}: {error}). Check that it is "
             "fitted, or log it with MLflow yourself and give its URI."
         ) from error
+    for file in _python_files(code_paths):
+        contents.digest.update(file.read_bytes())
+    return contents.digest.hexdigest()[:32]
 
 
 def _refuse_unusable(model: Any) -> None:
@@ -74,11 +80,12 @@ def _refuse_unusable(model: Any) -> None:
             raise InputError(f"The base model, a {kind}, is not fitted. Fit it first.") from None
 
 
-class _Contents(pickle.Pickler):
+class _Contents(cloudpickle.Pickler):  # type: ignore[misc]
     """The modules that an object is made from, found by walking it as pickle would."""
 
     def __init__(self, model: Any) -> None:
-        super().__init__(io.BytesIO())
+        self.digest = hashlib.sha256()
+        super().__init__(SimpleNamespace(write=self.digest.update))
         self.modules: set[str] = set()
         self.by_value: set[str] = set()
         try:
@@ -90,24 +97,23 @@ class _Contents(pickle.Pickler):
             ) from error
 
     def reducer_override(self, value: Any) -> Any:
-        if not isinstance(value, type | FunctionType):
-            return NotImplemented
-        module = value.__module__ or "__main__"
-        if module == "__main__" or "<" in value.__qualname__:
-            self.by_value.add(value.__name__)
-            self.modules.update(_modules_used_by(value))
-            return type, ("Placeholder", (), {})
-        self.modules.add(module.partition(".")[0])
-        return NotImplemented
+        if isinstance(value, ModuleType):
+            self.modules.add(value.__name__.partition(".")[0])
+        elif isinstance(value, CodeType):
+            self.modules.update(_imported_in(value))
+        elif isinstance(value, type | FunctionType):
+            module = value.__module__ or "__main__"
+            if module == "__main__" or "<" in value.__qualname__:
+                self.by_value.add(value.__name__)
+            else:
+                self.modules.add(module.partition(".")[0])
+        return super().reducer_override(value)
 
 
-def _modules_used_by(value: type | FunctionType) -> Iterator[str]:
-    for function in vars(value).values() if isinstance(value, type) else [value]:
-        if isinstance(function, FunctionType):
-            for name in set(function.__code__.co_names) & set(function.__globals__):
-                used = function.__globals__[name]
-                module = getattr(used, "__module__", None) or getattr(used, "__name__", "builtins")
-                yield module.partition(".")[0]
+def _imported_in(code: CodeType) -> Iterator[str]:
+    for step in dis.get_instructions(code):
+        if step.opname == "IMPORT_NAME" and step.argval:
+            yield step.argval.partition(".")[0]
 
 
 def _serialization(model: Any, contents: _Contents) -> dict[str, Any]:
@@ -157,15 +163,19 @@ def _distributions() -> dict[str, list[str]]:
     return dict(metadata.packages_distributions())
 
 
-def _imports(code_paths: Iterable[Path]) -> Iterator[str]:
+def _python_files(code_paths: Iterable[Path]) -> Iterator[Path]:
     for path in code_paths:
-        for file in path.rglob("*.py") if path.is_dir() else [path] * (path.suffix == ".py"):
-            try:
-                nodes = list(ast.walk(ast.parse(file.read_bytes())))
-            except SyntaxError as error:
-                raise InputError(f"{file} is not valid Python ({error}). Mend it.") from error
-            for node in nodes:
-                if isinstance(node, ast.Import):
-                    yield from (alias.name.partition(".")[0] for alias in node.names)
-                elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
-                    yield node.module.partition(".")[0]
+        yield from sorted(path.rglob("*.py")) if path.is_dir() else [path] * (path.suffix == ".py")
+
+
+def _imports(code_paths: Iterable[Path]) -> Iterator[str]:
+    for file in _python_files(code_paths):
+        try:
+            nodes = list(ast.walk(ast.parse(file.read_bytes())))
+        except SyntaxError as error:
+            raise InputError(f"{file} is not valid Python ({error}). Mend it.") from error
+        for node in nodes:
+            if isinstance(node, ast.Import):
+                yield from (alias.name.partition(".")[0] for alias in node.names)
+            elif isinstance(node, ast.ImportFrom) and node.module and not node.level:
+                yield node.module.partition(".")[0]

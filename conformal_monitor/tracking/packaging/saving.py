@@ -17,7 +17,14 @@ from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import refuse_hard_predictions
 from conformal_monitor.core.policy import PolicyLike, resolve_policy
 from conformal_monitor.core.rule import Rule
-from conformal_monitor.tracking.flavor.folder import FLAVOR, LogOptions, Scores, Serving
+from conformal_monitor.tracking.flavor.folder import (
+    FLAVOR,
+    FollowOptions,
+    LogOptions,
+    Scores,
+    Serving,
+)
+from conformal_monitor.tracking.flavor.following import interval
 from conformal_monitor.tracking.flavor.outputs import guess_outputs
 from conformal_monitor.tracking.flavor.scoring import Scoring
 from conformal_monitor.tracking.packaging.assembly import Draft, assemble
@@ -46,6 +53,7 @@ class _Options:
     prediction_log: str | os.PathLike[str] | None = None
     id: str | None = None
     log_columns: str | Sequence[str] = ()
+    follow: str | None = None
     signature: ModelSignature | None = None
     metadata: dict[str, Any] | None = None
 
@@ -67,7 +75,7 @@ def save_model(
         ``signature``: an MLflow signature whose inputs stand in for the base model's.
         ``extra_pip_requirements`` and ``metadata``: as in MLflow's own flavors.
         ``classes``, ``score_output``, ``logits``, ``code_paths``, ``typed_inputs``, ``policy``,
-        ``prediction_log``, ``id`` and ``log_columns``: as in monitor.toml.
+        ``prediction_log``, ``id``, ``log_columns`` and ``follow``: as in monitor.toml.
     """
     target = Path(path)
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
@@ -92,7 +100,7 @@ def log_model(
     client = connect()
     if registered_model_name is not None:
         publishing.check_name(client, registered_model_name)
-    with _prepared(base_model, audit, options) as draft:
+    with _prepared(base_model, audit, options, registered_model_name) as draft:
         info: ModelInfo = Model.log(
             artifact_path=None,
             name=name,
@@ -107,7 +115,9 @@ def log_model(
 
 
 @contextmanager
-def _prepared(base_model: Any, audit: Audit, keywords: dict[str, Any]) -> Iterator[Draft]:
+def _prepared(
+    base_model: Any, audit: Audit, keywords: dict[str, Any], name: str | None = None
+) -> Iterator[Draft]:
     options = _Options(**{key: value for key, value in keywords.items() if value is not None})
     if not isinstance(audit, Audit):
         raise InputError(
@@ -129,7 +139,8 @@ def _prepared(base_model: Any, audit: Audit, keywords: dict[str, Any]) -> Iterat
             id=options.id or LogOptions.id,
             columns=_names(options.log_columns),
         )
-        serving = Serving(scores, columns, resolve_policy(options.policy), log)
+        follow = FollowOptions(name, interval(options.follow or "off"))
+        serving = Serving(scores, columns, resolve_policy(options.policy), log, follow)
         extra = options.extra_pip_requirements
         draft = assemble(folder, audit, serving, base, example, options.typed_inputs, extra)
         if base is None and options.signature is not None:

@@ -15,8 +15,8 @@ from mlflow.models import Model, ModelSignature
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import Label, find_class, listing
 from conformal_monitor.tracking.flavor.classifier import Classifier
+from conformal_monitor.tracking.flavor.fetching import base_folder, base_id, digest_of, download
 from conformal_monitor.tracking.flavor.folder import BASE, FLAVOR, Scores, Serving, read_serving
-from conformal_monitor.tracking.flavor.model import download
 from conformal_monitor.tracking.packaging.fitted import save_fitted
 
 CodePaths = Sequence[str | os.PathLike[str]]
@@ -33,6 +33,7 @@ class StagedBase:
     classifier: Classifier
     signature: ModelSignature | None
     inherited: Serving | None
+    base_id: str
 
     @classmethod
     def of(
@@ -50,12 +51,14 @@ class StagedBase:
         if isinstance(base_model, str | os.PathLike):
             inherited = _copy(os.fspath(base_model), folder)
             _add_code(folder, code)
+            digest = inherited.base_id if inherited and not code else None
         else:
-            save_fitted(base_model, folder, code)
+            digest = save_fitted(base_model, folder, code)
         classifier = Classifier(folder)
         # Loading put the staged code on the path, and that folder is about to move.
         sys.path[:] = [entry for entry in sys.path if not entry.startswith(str(folder))]
-        return cls(folder, classifier, signature or Model.load(str(folder)).signature, inherited)
+        signature = signature or Model.load(str(folder)).signature
+        return cls(folder, classifier, signature, inherited, digest or digest_of(folder))
 
     def example(self) -> Any:
         """The input example that it was logged with, if any."""
@@ -129,9 +132,10 @@ def _copy(uri: str, folder: Path) -> Serving | None:
             )
         inherited = None
         if FLAVOR in Model.load(str(source)).flavors:
-            inherited, source = read_serving(source), source / BASE
+            inherited = replace(read_serving(source), base_id=base_id(source))
             if inherited.scores is None:
                 raise InputError(f"{uri!r} holds no base model. Give the classifier's own URI.")
+            source = base_folder(source, scratch)
         shutil.copytree(source, folder, ignore=shutil.ignore_patterns("__pycache__"))
         return inherited
 

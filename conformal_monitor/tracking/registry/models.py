@@ -13,7 +13,6 @@ from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json
 from conformal_monitor.tracking.flavor.folder import (
     AUDIT,
-    BASE,
     RULE,
     SERVING,
     read_audit,
@@ -31,6 +30,7 @@ from conformal_monitor.tracking.registry.reference import (
     store_reference,
 )
 from conformal_monitor.tracking.registry.scorer import StoredScorer
+from conformal_monitor.tracking.registry.sharing import fetched_base, successor_folder
 from conformal_monitor.tracking.registry.versions import (
     fetched,
     find_model,
@@ -84,8 +84,14 @@ def scorer(client: MlflowClient, name: str, version: int) -> StoredScorer:
             f"The log has no probabilities, and {name!r} has no base model to compute them. "
             "Name the log's probability column with --probability."
         )
-    with fetched(client, name, version, BASE) as folder:
-        return StoredScorer(folder / BASE, serving.scores, serving.columns, classes)
+    with fetched_base(client, name, version) as base:
+        return StoredScorer(base, serving.scores, serving.columns, classes)
+
+
+def follow_interval(client: MlflowClient, name: str, version: int) -> float | None:
+    """The seconds within which its servers take up new thresholds, if registered with follow."""
+    with fetched(client, name, version, SERVING) as folder:
+        return read_serving(folder).follow.seconds
 
 
 def reference_ids(client: MlflowClient, name: str, version: int) -> set[str]:
@@ -106,20 +112,25 @@ def publish_recalibrated(
     key: str,
     details: Json,
     features: pd.DataFrame | None,
+    share_base: bool = False,
 ) -> int:
-    """A new version: the parent with another rule. The same key and rule give the same version."""
+    """A new version: the parent with another rule. The same key and rule give the same version.
+
+    With ``share_base`` it holds no copy of the base model, but points to the version that does.
+    Unless given ``features`` of its own, it then shares the parent's too.
+    """
     key = hashlib.sha256(f"{key} {audit.rule.rule_id}".encode()).hexdigest()[:32]
     for made in versions_of(client, name, (_KEY_TAG, key)):
         publishing.finish_run(client, str(made.run_id), int(made.version))
         return int(made.version)
     inherited = client.get_model_version(name, str(parent)).tags
-    tags = {_KEY_TAG: key} | {tag: inherited[tag] for tag in [IDS_TAG] if tag in inherited}
+    kept = [IDS_TAG, FEATURES_TAG] if share_base else [IDS_TAG]
+    tags = {_KEY_TAG: key} | {tag: inherited[tag] for tag in kept if tag in inherited}
     first, last = details.get("first_window"), details.get("last_window")
     origin = "the log" if first is None else f"windows {first} to {last} of the log"
     counted = {"calibration": audit.rule.calibration_counts, "audit": audit.counts}
     datasets = [dataset_input(use, origin, n.rows, n) for use, n in counted.items() if n]
-    with fetched(client, name, parent) as folder:
-        read_serving(folder)  # refuses a format that this release would write back wrongly
+    with successor_folder(client, name, parent, share_base) as folder:
         before = Model.load(str(folder))
         write_audit(folder, audit)
         Environment.of(folder).write(folder)
