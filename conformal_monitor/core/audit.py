@@ -31,7 +31,10 @@ _MOST_CLASSES_FOR_ALL_KPIS = 10
 
 @dataclass(frozen=True)
 class Comparison:
-    """A KPI in one window: ``count`` of ``total``, against the envelope ``low`` to ``high``."""
+    """A KPI in one window: ``count`` of ``total``, against the envelope ``low`` to ``high``.
+
+    For sampled labels, the counts are those of an even sample that would be as precise.
+    """
 
     kpi: KPI
     count: int
@@ -39,9 +42,12 @@ class Comparison:
     expected: float | None
     low: int
     high: int
+    weighted_rate: float | None = None
 
     @property
     def rate(self) -> float | None:
+        if self.weighted_rate is not None:
+            return self.weighted_rate
         return self.count / self.total if self.total else None
 
     @property
@@ -124,10 +130,11 @@ class Audit:
         check_share("level", level)
         comparisons = []
         for kpi, seen, among in self._usual_counts if kpis is None else self._counts(kpis):
-            count, total = kpi.count(table.classes, table.counts)
+            count, total = table.count(kpi)
             ends = envelope_ends(seen / self.inflation, among / self.inflation, total, level)
             expected = seen / among if among else None
-            comparisons.append(Comparison(kpi, count, total, expected, *ends))
+            weighted = None if table.weights is None else table.rate(kpi)
+            comparisons.append(Comparison(kpi, count, total, expected, *ends, weighted))
         return comparisons
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:

@@ -4,15 +4,20 @@ Counting engines translate the comparisons stated here; they never derive their 
 """
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
-from functools import cached_property
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property, partial
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
-from conformal_monitor.core.counts import Counts
+from conformal_monitor.core.counts import Counts, Weights
 from conformal_monitor.core.inputs import UNLABELLED, Bools, Floats, Ints
 
 OTHERS = 3  # other classes in the set: 0, 1, 2 or more
+ROLES = 3  # a class in a row: not the prediction, the prediction, alone in the set
+OWN, OTHER, WAITING = range(3)  # a row's label, seen from one class
 
 # About evenly spaced as normal scores, reaching further on the side where misses happen.
 _QUANTILES = np.array([15, 70, 180, 330, 500, 660, 790, 880, 940, 970, 985, 994, 1000]) / 1000
@@ -55,9 +60,56 @@ class Binning(ABC):
     def membership(self, values: Floats) -> Bools:
         """Row x class: whether the class is in the row's set."""
 
+    def count(self, values: Floats, codes: Ints, chances: Floats | None = None) -> Counts:
+        """Count checked n x K values, given each row's class position or ``UNLABELLED``.
+
+        ``chances`` are those of being picked for labelling; an unlabelled row's may be NaN.
+        """
+        return weigh(self._counter(values, codes), codes, chances)
+
+    def count_with_standings(
+        self, values: Floats, codes: Ints, chances: Floats | None = None
+    ) -> Counts:
+        """As ``count``, with what it takes to estimate the rows that have no label."""
+        standings = self.standings(values)
+        tables = [
+            self.tally_standings(c, codes, standings[:, c], None, chances)
+            for c in range(self.n_classes)
+        ]
+        return replace(self.count(values, codes, chances), standings=np.array(tables))
+
+    def standings(self, values: Floats) -> Ints:
+        """Row x class: the class's role times ``n_bins``, plus the bin of its score."""
+        best, bins = self._best_and_bins(values)
+        member = self.membership(values)
+        return self.standings_of(member, best, bins, np.arange(self.n_classes))
+
+    def standings_of(self, member: Bools, best: Ints, bins: Ints, classes: Ints) -> Ints:
+        """From each row's set, its likeliest class, and the bins of some ``classes``."""
+        is_alone = member.sum(axis=1) == 1
+        predicted = np.where(is_alone, member.argmax(axis=1), best)
+        roles = (predicted[:, None] == classes) * (1 + is_alone[:, None])
+        return np.asarray(roles * self.n_bins + bins)
+
+    def tally_standings(
+        self, position: int, codes: Ints, standing: Ints, rows: Ints | None, chances: Floats | None
+    ) -> Ints:
+        """One class's standing x label. Sampled labels keep their number, in weighted shares."""
+        label = np.where(codes == UNLABELLED, WAITING, np.where(codes == position, OWN, OTHER))
+        at, shape = standing * 3 + label, (ROLES * self.n_bins, 3)
+        table = _tally(at, rows, shape)
+        if chances is not None:
+            sums = _tally(at, label_weights(codes, chances) * (1 if rows is None else rows), shape)
+            labelled = table[:, OWN] + table[:, OTHER]
+            table[:, OWN] = np.rint(labelled * sums[:, OWN] / np.maximum(sums.sum(axis=1), 1))
+            table[:, OTHER] = labelled - table[:, OWN]
+        return table
+
     @abstractmethod
-    def count(self, values: Floats, codes: Ints) -> Counts:
-        """Count checked n x K values, given each row's class position or ``UNLABELLED``."""
+    def _counter(self, values: Floats, codes: Ints) -> "Tally": ...
+
+    @abstractmethod
+    def _best_and_bins(self, values: Floats) -> tuple[Ints, Ints]: ...
 
     def empty(self) -> Counts:
         return self.count(np.empty((0, self.n_classes)), np.empty(0, dtype=np.int64))
@@ -114,8 +166,12 @@ class LineBinning(Binning):
     def membership(self, values: Floats) -> Bools:
         return self._membership_at(values[:, 1])
 
-    def count(self, values: Floats, codes: Ints) -> Counts:
-        return self.tally(codes, np.searchsorted(self.cuts, values[:, 1], "right"))
+    def _counter(self, values: Floats, codes: Ints) -> "Tally":
+        return partial(self.tally, codes, np.searchsorted(self.cuts, values[:, 1], "right"))
+
+    def _best_and_bins(self, values: Floats) -> tuple[Ints, Ints]:
+        view = np.searchsorted(self.cuts, values[:, 1], "right")
+        return (values[:, 1] > 0.5).astype(np.int64), self.view_bins.T[view]
 
     def tally(self, codes: Ints, view: Ints, weights: Ints | None = None) -> Counts:
         """Counts from rows, or from groups of ``weights`` rows, whose view is known."""
@@ -183,7 +239,7 @@ class SetBinning(Binning):
     def membership(self, values: Floats) -> Bools:
         return self._scores(values) <= self.limits
 
-    def count(self, values: Floats, codes: Ints) -> Counts:
+    def _counter(self, values: Floats, codes: Ints) -> "Tally":
         scores = self._scores(values)
         member = scores <= self.limits
         size = member.sum(axis=1)
@@ -194,7 +250,12 @@ class SetBinning(Binning):
         bins = np.zeros(len(codes), dtype=np.int64)
         for cuts in self._padded_cuts.T:
             bins += cuts[codes] < true_scores
-        return self.tally(codes, view, bins, size - member[rows, codes])
+        return partial(self.tally, codes, view, bins, size - member[rows, codes])
+
+    def _best_and_bins(self, values: Floats) -> tuple[Ints, Ints]:
+        scores = self._scores(values)
+        bins = [np.searchsorted(*pair) for pair in zip(self.class_cuts, scores.T, strict=True)]
+        return scores.argmin(axis=1), np.array(bins).T
 
     def tally(
         self, codes: Ints, view: Ints, bins: Ints, others: Ints, weights: Ints | None = None
@@ -228,7 +289,30 @@ def make_binning(
     return SetBinning(thresholds, edges, tolerance, from_probabilities=not own_scores)
 
 
-def _tally(index: Ints, weights: Ints | None, shape: tuple[int, ...]) -> Ints:
+Tally = Callable[[Any], Counts]  # counts rows that are each taken so many times, by default once
+
+
+def weigh(tally: Tally, codes: Ints, chances: Floats | None, rows: Ints | None = None) -> Counts:
+    """The counts of rows, or of groups of so many ``rows``, with their labels' weights."""
+    counts = tally(rows)
+    if chances is None or not (chances < 1).any():
+        return counts
+    weights = label_weights(codes, chances)
+    sums = [tally(weights**power * (1 if rows is None else rows)) for power in (1, 2)]
+    cells, views = (
+        np.array([c.cells for c in sums], float),
+        np.array([c.views for c in sums], float),
+    )
+    heaviest = 1 / float(chances[chances > 0].min(initial=1))
+    return replace(counts, weights=Weights(cells, views, heaviest))
+
+
+def label_weights(codes: Ints, chances: Floats) -> Floats:
+    return np.asarray(np.divide(1, chances, out=np.zeros(len(codes)), where=codes != UNLABELLED))
+
+
+def _tally(index: Ints, weights: NDArray[Any] | None, shape: tuple[int, ...]) -> NDArray[Any]:
     # Weighted sums pass through float64, which is exact up to 9e15 rows.
     totals = np.bincount(index, weights, minlength=int(np.prod(shape)))
-    return totals.astype(np.int64).reshape(shape)
+    is_whole = weights is None or weights.dtype.kind != "f"
+    return totals.astype(np.int64 if is_whole else np.float64).reshape(shape)

@@ -3,9 +3,10 @@
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, lru_cache
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
+from numpy.typing import NDArray
 
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import Bools, Ints, Label, find_class, listing
@@ -83,13 +84,18 @@ class KPI:
         return _masks(self, tuple(classes), repr(classes))
 
     def count(self, classes: Sequence[Label], table: Ints) -> tuple[int, int]:
+        count, total = self.add_up(classes, table)
+        return int(count), int(total)
+
+    def add_up(self, classes: Sequence[Label], table: NDArray[Any]) -> tuple[float, float]:
+        """The numerator and the denominator in a table of counts, or of weights."""
         if self._whole is not None:
             # One column will do, where a mask for each of many classes would fill the memory.
             column = find_class(self.label, classes, f"KPI {self.name}")
             cases = table[:, column]
-            return int(cases @ self._whole.masks(classes)[0][:, column]), int(cases.sum())
+            return float(cases @ self._whole.masks(classes)[0][:, column]), float(cases.sum())
         numerator, denominator = self.masks(classes)
-        return int(np.vdot(table, numerator)), int(np.vdot(table, denominator))
+        return float(np.vdot(table, numerator)), float(np.vdot(table, denominator))
 
     @cached_property
     def _whole(self) -> "KPI | None":

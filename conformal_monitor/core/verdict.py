@@ -9,6 +9,7 @@ import pandas as pd
 
 from conformal_monitor.core.audit import Audit, Comparison
 from conformal_monitor.core.counts import Counts, pack, unpack
+from conformal_monitor.core.estimate import Estimate
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.table import Table
@@ -44,11 +45,13 @@ class SegmentVerdict:
             "status": self.status.value,
             "evidence": self.evidence,
             "alarm": self.alarm,
-        }
+        } | ({} if self.table.weights is None else {"weighed": self.table.to_dict()})
 
     @classmethod
     def from_dict(cls, stored: Json, classes: tuple[Label, ...]) -> Self:
         table = Table(classes, unpack(stored["table"]))
+        if "weighed" in stored:
+            table = Table.from_dict(stored["weighed"])
         column, value, status = stored["column"], stored["value"], Status(stored["status"])
         return cls(column, value, table, status, stored["evidence"], stored["alarm"])
 
@@ -74,6 +77,8 @@ class Verdict:
         The classes whose coverage promise is breached. A broken budget alone leaves this empty.
     drifted
         Whether the drift test has fired on the rows as a whole, not only in a segment.
+    estimated
+        What the window's rates will probably be once every row has its label. None if it has.
     """
 
     window: int
@@ -90,6 +95,7 @@ class Verdict:
     segments: tuple[SegmentVerdict, ...] = ()
     broken: tuple[Label, ...] = ()
     drifted: bool = False
+    estimated: Estimate | None = None
 
     @cached_property
     def table(self) -> Table:
@@ -124,6 +130,7 @@ class Verdict:
             "segments": [segment.to_dict() for segment in self.segments],
             "broken": list(self.broken),
             "drifted": self.drifted,
+            "estimated": self.estimated and self.estimated.to_dict(),
         }
         return {
             "window": self.window,
@@ -135,7 +142,7 @@ class Verdict:
 
     @classmethod
     def from_dict(cls, stored: Json, audit: Audit) -> Self:
-        classes = audit.rule.classes
+        classes, estimated = audit.rule.classes, stored.get("estimated")
         return cls(
             stored["window"],
             audit,
@@ -153,4 +160,5 @@ class Verdict:
             ),
             broken=tuple(stored.get("broken", ())),
             drifted=stored.get("drifted", False),
+            estimated=Estimate.from_dict(estimated, classes) if estimated else None,
         )

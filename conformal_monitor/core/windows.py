@@ -5,6 +5,7 @@ from typing import Self
 
 from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.formats import Json
+from conformal_monitor.core.inputs import Ints
 
 Segment = tuple[str, str]
 
@@ -32,7 +33,8 @@ class WindowCounts:
     An empty window has empty counts under the default rule. ``logged_rules`` counts rows by the
     rule id that they log, known or not. ``digest`` changes with the rows, and not with the rule.
     ``unknown_labels`` counts, by their text, the rows whose label is none of the classes. Those
-    rows are in no other count.
+    rows are in no other count. ``lags`` is known from ``label_time``: for each rule, the labels
+    that came so many windows after their own, as class x standing x (own class, other).
     """
 
     window: Window
@@ -43,3 +45,4 @@ class WindowCounts:
     biased: bool = False
     digest: str = ""
     unknown_labels: dict[str, int] = field(default_factory=dict)
+    lags: dict[str, dict[int, Ints]] = field(default_factory=dict)

@@ -1,0 +1,82 @@
+import numpy as np
+import pytest
+
+import conformal_monitor as cm
+from conformal_monitor.core.counts import Counts
+from conformal_monitor.core.inputs import UNLABELLED
+from conformal_monitor.core.picking import pick_labels
+from conformal_monitor.core.table import Table
+
+
+def draw(rng, rows, classes=2, gap=1.5):
+    y = rng.integers(classes, size=rows)
+    odds = np.exp(gap * (rng.normal(size=(rows, classes)) + gap * np.eye(classes)[y]))
+    return odds / odds.sum(axis=1, keepdims=True), y
+
+
+def sampled(rule, rng, proba, y):
+    """Every deferred case is labelled, and a tenth of the others."""
+    chances = np.where(rule.binning.membership(proba).sum(axis=1) == 1, 0.1, 1)
+    return np.where(rng.random(len(y)) < chances, y, UNLABELLED), chances
+
+
+@pytest.mark.parametrize("classes", [2, 4])
+def test_rates_are_the_weighted_means_and_survive_storage(classes):
+    rng = np.random.default_rng(0)
+    rule = cm.calibrate(*draw(rng, 2_000, classes))
+    proba, y = draw(rng, 3_000, classes)
+    chances = rng.uniform(0.05, 1, len(y))
+    codes = np.where(rng.random(len(y)) < chances, y, UNLABELLED)
+    halves = [rule.binning.count(proba[at::2], codes[at::2], chances[at::2]) for at in (0, 1)]
+    table = rule.table(Counts.from_dict((halves[0] + halves[1]).to_dict()))
+    covered, own = rule.binning.membership(proba)[:, 1], codes == 1
+    expected = np.average(covered[own], weights=1 / chances[own])
+    assert Table.from_dict(table.to_dict()).rate("coverage", 1) == pytest.approx(expected)
+    assert table.n == (codes >= 0).sum()
+
+
+def test_intervals_of_sampled_labels_hold_the_true_rate():
+    rng = np.random.default_rng(1)
+    rule = cm.calibrate(*draw(rng, 2_000))
+    truth = rule.audit(*draw(rng, 200_000)).rate("coverage", 1)
+    rates, held = [], []
+    for _ in range(400):
+        proba, y = draw(rng, 3_000)
+        table = rule.table(rule.binning.count(proba, *sampled(rule, rng, proba, y)))
+        interval = table.interval("coverage", 1)
+        rates.append(table.rate("coverage", 1))
+        held.append(interval.low <= truth <= interval.high)
+    assert np.mean(rates) == pytest.approx(truth, abs=0.005)
+    assert 0.93 <= np.mean(held) <= 0.995
+
+
+def test_thinned_labels_are_an_even_sample():
+    rng = np.random.default_rng(2)
+    rule = cm.calibrate(*draw(rng, 2_000))
+    proba, y = draw(rng, 200_000)
+    thinned = rule.binning.count(proba, *sampled(rule, rng, proba, y)).thinned(rng)
+    expected = rule.count(proba, y).cells / 10
+    assert (np.abs(thinned.cells - expected) <= 4 * np.sqrt(expected) + 1).all()
+
+
+def test_picks_hold_every_deferred_case_and_spend_the_budget():
+    rng = np.random.default_rng(3)
+    rule = cm.calibrate(*draw(rng, 2_000))
+    predictions = rule.predict(draw(rng, 5_000)[0])
+    picks = pick_labels(rule, predictions, 0.4, seed=0)
+    deferred = predictions["outcome"] != "singleton"
+    assert picks["picked"][deferred].all()
+    assert picks["label_chance"].sum() == pytest.approx(2_000, rel=0.005)
+    assert picks["picked"].sum() == pytest.approx(2_000, abs=100)
+    doubt = np.minimum(predictions["proba_0"], predictions["proba_1"])[~deferred]
+    assert np.corrcoef(doubt, picks["label_chance"][~deferred])[0, 1] > 0.8
+
+
+@pytest.mark.parametrize(
+    ("budget", "message"), [(5, "all_deferred=False"), (0, "whole number"), (2.5, "whole number")]
+)
+def test_a_budget_that_cannot_be_met_is_refused(budget, message):
+    rng = np.random.default_rng(4)
+    proba, y = draw(rng, 1_000)
+    with pytest.raises(cm.InputError, match=message):
+        pick_labels(cm.calibrate(proba, y), proba, budget)
