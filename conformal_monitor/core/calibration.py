@@ -2,14 +2,16 @@
 
 import math
 from collections.abc import Collection, Iterable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 
+from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.binning import choose_edges, make_binning
 from conformal_monitor.core.errors import InputError, warn
+from conformal_monitor.core.groups import GroupedScores, Span, blocks, encode_groups
 from conformal_monitor.core.inputs import (
     Floats,
     Ints,
@@ -32,28 +34,59 @@ PerClass = float | Mapping[Any, float]
 WindowPerClass = int | Mapping[Any, int | None] | None
 
 _ROWS_TO_TELL_DIRECTION = 20_000
+_STRETCHES_CHANCE = 0.001  # that independent rows are taken for dependent ones, by their order
 
 
 @dataclass(frozen=True, eq=False)
 class Sample:
-    """Checked labelled rows: n x K probabilities (or own scores), and each row's class position."""
+    """Checked labelled rows: n x K probabilities (or own scores), and each row's class position.
+
+    ``groups`` numbers each row's group, rising with time; ``span`` is a group's length.
+    """
 
     classes: tuple[Label, ...]
     values: Floats
     codes: Ints
     own_scores: bool
     tolerance: float
+    groups: Ints | None = None
+    span: Span = None
 
     @classmethod
     def of(
-        cls, proba: Any, y: Any, classes: Iterable[Any] | None = None, own_scores: bool = False
+        cls,
+        proba: Any,
+        y: Any,
+        classes: Iterable[Any] | None = None,
+        own_scores: bool = False,
+        groups: Any = None,
+        span: Span = None,
     ) -> Self:
         resolved = resolve_classes(y, classes)
         values = (as_scores if own_scores else as_probabilities)(proba, resolved)
         codes = encode_labels(y, resolved, len(values))
         if not own_scores:
             refuse_hard_predictions(values)
-        return cls(resolved, values, codes, own_scores, 0.0 if own_scores else tie_tolerance(proba))
+        tolerance = 0.0 if own_scores else tie_tolerance(proba)
+        return cls(resolved, values, codes, own_scores, tolerance).grouped(groups, span)
+
+    def grouped(self, groups: Any, span: Span = None) -> Self:
+        """These rows in groups. Mere stretches of rows count only if they plainly differ."""
+        if groups is None:
+            return replace(self, groups=None, span=None)
+        numbers = encode_groups(groups, len(self)) if span is None else groups
+        sample = replace(self, groups=numbers, span=span)
+        if isinstance(span, int) and (sample._is_sorted() or not sample.groups_differ):
+            return self.grouped(None)
+        return sample
+
+    @property
+    def groups_differ(self) -> bool:
+        """Whether some class's scores differ between the groups far more than chance allows."""
+        if self.groups is None:
+            return False
+        chances = [self._grouped_scores(c).chance_alike() for c in range(len(self.classes))]
+        return min(chances) < _STRETCHES_CHANCE / len(chances)
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -72,9 +105,24 @@ class Sample:
         return np.array(self.classes, dtype=object)[self.codes]
 
     def take(self, rows: Ints) -> Self:
-        return type(self)(
-            self.classes, self.values[rows], self.codes[rows], self.own_scores, self.tolerance
-        )
+        groups = None if self.groups is None else self.groups[rows]
+        return replace(self, values=self.values[rows], codes=self.codes[rows], groups=groups)
+
+    def grid_point(self, position: int, request: Request) -> GridPoint:
+        """The least cautious rank that keeps a class's promise; ``u = 0`` if it has too few rows.
+
+        That is the method's own rank, or a more cautious one if the class's groups differ.
+        """
+        n = len(self.sorted_scores[position])
+        point = request.at(n, request.rank(n))
+        if self.groups is None:
+            return point
+        return self._grouped_scores(position).allow_for(point, request)
+
+    def audit(self, rule: Rule) -> Audit:
+        """What a rule does on these rows."""
+        counts = rule.binning.count_with_standings(self.values, self.codes)
+        return Audit(rule, rule.table(counts), counts)
 
     def threshold(self, position: int, u: int) -> float:
         """The ``u``-th largest score of a class; for ``u = 0``, one that admits every score."""
@@ -105,6 +153,7 @@ class Sample:
                     point.confidence,
                     ties=int((np.abs(scores - threshold) <= self.tolerance).sum()),
                     edges=choose_edges(scores),
+                    effective_n=point.effective_n,
                 )
             )
         binning = make_binning(
@@ -113,19 +162,36 @@ class Sample:
             self.tolerance,
             self.own_scores,
         )
-        counts = binning.count(self.values, self.codes)
+        counts = binning.count_with_standings(self.values, self.codes)
         return Rule(tuple(entries), method, strict, self.own_scores, self.tolerance, counts)
 
     def calibrate(self, requests: Sequence[Request], always_include: Collection[Any] = ()) -> Rule:
         excused = {find_class(label, self.classes, "always_include") for label in always_include}
         points = []
         for position, request in enumerate(requests):
-            n = len(self.sorted_scores[position])
-            if position in excused:
-                points.append(request.at(n, request.rank(n)))
-            else:
-                points.append(request.solve(n, self.classes[position]))
+            if position not in excused:  # refuses a class with too few rows
+                request.solve(len(self.sorted_scores[position]), self.classes[position])
+            points.append(self.grid_point(position, request))
         return self.freeze(points, requests[0].method, requests[0].strict)
+
+    @cached_property
+    def _blocks(self) -> Ints:
+        assert self.groups is not None
+        return blocks(self.groups, self.span)
+
+    def _grouped_scores(self, position: int) -> GroupedScores:
+        own = self.codes == position
+        return GroupedScores.of(self.scores[own, position], self._blocks[own], self.tolerance)
+
+    def _is_sorted(self) -> bool:
+        """Rows that were put in the order of a probability tell nothing by their order."""
+        by_class = np.argsort(self.codes, kind="stable")
+        within = np.diff(self.codes[by_class]) == 0
+        for column in (*self.values.T, self.values.max(axis=1)):
+            steps = np.diff(column[by_class])[within]
+            if steps.any() and ((steps >= 0).all() or (steps <= 0).all()):
+                return True
+        return False
 
 
 def make_requests(
@@ -172,6 +238,7 @@ def calibrate(
     joint_delta: bool = False,
     always_include: Collection[Any] = (),
     own_scores: bool = False,
+    groups: Any = None,
 ) -> Rule:
     """Freeze one threshold for each class.
 
@@ -199,13 +266,17 @@ def calibrate(
         Classes to put in every set if they have too few rows, rather than fail.
     own_scores
         ``proba`` holds n x K nonconformity scores of your own, where lower fits better.
+    groups
+        Each row's group, such as its day or its customer. Rows of one group may resemble each
+        other. Where they do, a threshold is as much more cautious as new groups call for, and
+        its promise is approximate.
 
     Raises
     ------
     InfeasibleError
         If a class has too few rows. It says how many are needed.
     """
-    sample = Sample.of(proba, y, classes, own_scores)
+    sample = Sample.of(proba, y, classes, own_scores, groups)
     requests = make_requests(
         sample.classes, alpha, delta, window, method, strict=strict, joint_delta=joint_delta
     )

@@ -2,7 +2,7 @@
 
 from bisect import bisect_left
 from dataclasses import asdict, dataclass
-from functools import lru_cache
+from functools import lru_cache, partial
 
 import numpy as np
 import pandas as pd
@@ -93,7 +93,8 @@ def envelope_ends(
 def _equal_tails(a: float, b: float, m: int, tail: float) -> tuple[int, int]:
     levels = (tail - _SLACK, 1 - tail - _SLACK)
     if m > _MOST_COUNTS_TO_ENUMERATE:
-        low, high = (bisect_left(range(m), q, key=lambda x: _cdf(x, m, a, b)) for q in levels)
+        below = partial(beta_binomial_cdf, m=m, a=a, b=b)
+        low, high = (bisect_left(range(m), q, key=below) for q in levels)
         return low, high
     x = np.arange(m, dtype=float)
     log_mass = np.zeros(m + 1)
@@ -103,7 +104,7 @@ def _equal_tails(a: float, b: float, m: int, tail: float) -> tuple[int, int]:
     return low, high
 
 
-def _cdf(x: int, m: int, a: float, b: float) -> float:
+def beta_binomial_cdf(x: int, m: int, a: float, b: float) -> float:
     """P(count <= x), which is P(rate < Beta(x + 1, m - x)), averaged over the narrower law."""
     if _variance(x + 1, m - x) < _variance(a, b):
         return float(_NODE_WEIGHTS @ betainc(a, b, betaincinv(x + 1, m - x, _NODE_LEVELS)))

@@ -27,7 +27,8 @@ class ClassRule:
 
     The threshold is the ``u``-th largest of ``n`` calibration scores, ``ties`` of which equal it.
     It covers ``1 - alpha`` of the class with probability ``confidence``. ``u = 0`` means that the
-    class is in every set.
+    class is in every set. If the rows came in groups that differ, ``effective_n`` is the number of
+    independent rows that they are worth, and ``confidence`` is approximate.
     """
 
     label: Label
@@ -40,6 +41,7 @@ class ClassRule:
     confidence: float
     ties: int
     edges: tuple[float, ...]
+    effective_n: int | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -154,7 +156,7 @@ class Rule:
 
     def to_dict(self) -> Json:
         by_class = [
-            asdict(entry)
+            {k: v for k, v in asdict(entry).items() if k != "effective_n" or v is not None}
             | {"edges": list(entry.edges)}
             | ({"threshold": None} if math.isinf(entry.threshold) else {})
             for entry in self.by_class
@@ -200,9 +202,13 @@ class Rule:
         cases = "its cases" if entry.window is None else f"its next {entry.window:,} cases"
         confidence = math.floor(entry.confidence * 1000 + 1e-9) / 10
         ties = f"; {entry.ties:,} tie at the threshold, so expect more" if entry.ties > 1 else ""
+        sure, rows = f"{min(confidence, 99.9):g}%", f"{entry.n:,} calibration rows"
+        if entry.effective_n is not None:
+            sure = f"about {math.floor(confidence)}%"
+            rows += f" in groups, worth about {entry.effective_n:,} independent ones"
         return (
             f"{subject} is in the set for at least {(1 - entry.alpha) * 100:.6g}% of {cases}, "
-            f"with {min(confidence, 99.9):g}% confidence ({entry.n:,} calibration rows{ties})."
+            f"with {sure} confidence ({rows}{ties})."
         )
 
 

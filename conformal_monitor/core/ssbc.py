@@ -25,6 +25,8 @@ class GridPoint:
 
     ``confidence`` is the chance that the threshold covers at least ``1 - alpha`` of future cases
     (of the next ``window`` cases, if that is set). ``u = 0`` means "always in the set".
+    ``effective_n`` is the number of independent rows that the ``n`` are worth, if they come in
+    groups that differ. ``confidence`` is then approximate.
     """
 
     n: int
@@ -33,6 +35,7 @@ class GridPoint:
     delta: float
     window: int | None
     confidence: float
+    effective_n: int | None = None
 
     @property
     def k(self) -> int:
@@ -76,7 +79,7 @@ class Request:
             return 0.0
         if self.window is None:
             return float(betaincc(u, n + 1 - u, self.alpha))
-        return _beta_binomial_excess(n, u, self.window, self._misses_allowed(self.window))
+        return _beta_binomial_excess(n, u, self.window, self.misses_allowed(self.window))
 
     def rank(self, n: int) -> int:
         """The method's ``u`` for ``n`` rows; 0 if the request is infeasible."""
@@ -110,7 +113,7 @@ class Request:
             return self.rank(n) > 0
         return n > 0 and self._admits(n, 1)
 
-    def _misses_allowed(self, window: int) -> int:
+    def misses_allowed(self, window: int) -> int:
         covered = (1 - _decimal(self.alpha)) * window
         return window - (math.floor(covered) + 1 if self.strict else math.ceil(covered))
 
@@ -127,7 +130,7 @@ class Request:
             top, bottom = _decimal(self.alpha).as_integer_ratio()
             ways = sum(math.comb(n, j) * top**j * (bottom - top) ** (n - j) for j in range(u))
             return Fraction(ways, bottom**n)
-        largest = u + self._misses_allowed(self.window)
+        largest = u + self.misses_allowed(self.window)
         rest = n + self.window - largest
         ways = sum(math.comb(largest, j) * math.comb(rest, n - j) for j in range(u))
         return Fraction(ways, math.comb(n + self.window, n))

@@ -19,6 +19,7 @@ from conformal_monitor.core.windows import Window, WindowCounts
 from conformal_monitor.data.backends.base import Order, Relation
 from conformal_monitor.data.backends.local import LocalSource
 from conformal_monitor.data.backends.opening import Sources
+from conformal_monitor.data.grouping import group_rows
 from conformal_monitor.data.mistakes import about_filter, about_join, about_overlap
 from conformal_monitor.data.parsing.times import DAY, instant, iso
 from conformal_monitor.data.query.columns import Field, Fields, find_column, find_scores
@@ -198,6 +199,7 @@ class Log:
             proba = values_of(rows, counter.scores)
         elif counter.model and len(rows):
             proba = counter.model[0](inputs)
+        groups, span = group_rows(rows, relation.clock, self._settings)
         return Rows(
             self._classes,
             proba,
@@ -205,6 +207,8 @@ class Log:
             inputs if features else None,
             as_objects(rows["uid"]) if "uid" in rows else None,
             origin=self._sources.log.origin,
+            groups=groups,
+            span=span,
         )
 
     def position_after(self, window: Window) -> Json:

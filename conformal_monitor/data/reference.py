@@ -20,6 +20,7 @@ from conformal_monitor.core.inputs import (
 )
 from conformal_monitor.data.backends.base import Order, Relation
 from conformal_monitor.data.backends.opening import Sources
+from conformal_monitor.data.grouping import group_rows
 from conformal_monitor.data.limits import MOST_REFERENCE_ROWS
 from conformal_monitor.data.notices import about_ids
 from conformal_monitor.data.parsing.labels import MISSING, fold, infer_classes, tidy
@@ -28,11 +29,12 @@ from conformal_monitor.data.query.inputs import Features, are_valid, invalid_row
 from conformal_monitor.data.query.label_join import LabelJoin, everything
 from conformal_monitor.data.query.sampling import fetch_rows
 from conformal_monitor.data.rows import Rows, as_objects, labels_of
+from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.log import LogSettings
 
 
 def read_reference(
-    settings: LogSettings,
+    settings: Settings,
     source: Any = None,
     classes: Iterable[Any] | None = None,
     features: bool | Sequence[str] = False,
@@ -74,6 +76,7 @@ def read_reference(
             as_objects(rows["uid"]) if "uid" in rows else None,
             tuple(notices),
             sources.log.origin,
+            *group_rows(rows, relation.clock, settings),
         )
 
 

@@ -8,6 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from conformal_monitor.core.calibration import Sample
+from conformal_monitor.core.groups import Span
 from conformal_monitor.core.inputs import Ints, Label
 
 
@@ -16,7 +18,8 @@ class Rows:
     """Labelled rows in the log's order.
 
     ``proba`` is n x K in the order of ``classes``, or None if the rows have no probabilities.
-    ``origin`` names the source without any password.
+    ``origin`` names the source without any password. ``groups`` numbers each row's window,
+    day or stretch of the log, and ``span`` is the length of one.
     """
 
     classes: tuple[Label, ...]
@@ -26,9 +29,15 @@ class Rows:
     ids: NDArray[Any] | None = None
     notices: tuple[str, ...] = ()
     origin: str = ""
+    groups: Ints | None = None
+    span: Span = None
 
     def __len__(self) -> int:
         return len(self.labels)
+
+    def sample(self, own_scores: bool = False) -> Sample:
+        """The rows, checked and in their groups, for calibrating and auditing."""
+        return Sample.of(self.proba, self.labels, self.classes, own_scores, self.groups, self.span)
 
 
 def as_objects(column: Any) -> NDArray[Any]:

@@ -65,7 +65,7 @@ class Reader:
                 "or name the column of its probabilities with --probability."
             )
         self._classes = tuple(rows.classes)
-        return Labelled(Sample.of(rows.proba, rows.labels, rows.classes), rows, rows.features)
+        return Labelled(rows.sample(), rows, rows.features)
 
     def example(self, read: Labelled, source: Any, log: LogOptions) -> pd.DataFrame | None:
         """Rows like those that the model will be sent: its features, and the log's columns."""
@@ -149,7 +149,7 @@ class Reader:
                 "The base model's scores are not probabilities, which lie between 0 and 1. If "
                 "they are logits, add --logits; if it has other outputs, use --score-output."
             )
-        sample = Sample.of(values, rows.labels, classes)
+        sample = Sample.of(values, rows.labels, classes, groups=rows.groups, span=rows.span)
         if is_first and spelled_as(base.classes or (), classes) is None:
             self._check_assumed_order(sample)
         used = {str(column.name) for column in self.scoring.columns or ()}

@@ -19,6 +19,12 @@ class MonitoringSettings(Section):
     false_alarm: float = option(
         0.05, "The chance of any false alert, ever, against one baseline.", gt=0, lt=1
     )
+    unit: Literal["auto", "row", "window"] = option(
+        "auto",
+        "What is taken as exchangeable. 'row' is exact if rows are independent; 'window' allows "
+        "each day its own luck. 'auto' takes rows only for windows of rows whose reference looks "
+        "independent.",
+    )
     alarm: Literal["evidence", "envelope"] = option(
         "evidence",
         "What raises alerts. 'envelope' fires on any window outside its envelopes, and so "
