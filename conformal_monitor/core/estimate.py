@@ -18,7 +18,6 @@ from scipy.special import chdtrc
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.binning import OTHER, OWN, ROLES, WAITING, LineBinning
 from conformal_monitor.core.counts import Counts
-from conformal_monitor.core.evidence.unlabelled import fit_class_mix
 from conformal_monitor.core.evidence.wealth import decode, encode
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Floats, Ints, Label
@@ -35,7 +34,8 @@ _HALF_LIFE = 13  # windows
 _MOST_CLASSES_WITH_AGES = 20
 _PRIOR_ROWS = 2  # what the model's own probability is worth in a standing
 _MOST_USUAL_ROWS = 100  # what the past is worth in a standing against new labels, however long
-_MIX_FITS, _MIX_MOVED = 0.05, 0.001
+_MIX_STEPS = np.linspace(-4, 4, 81)  # changes of a class's log odds, standard normal beforehand
+_MIX_FITS = 0.01
 _Z = 1.96
 
 
@@ -87,7 +87,6 @@ class Estimator:
         self._rule = rule = audit.rule
         shape = len(rule.classes), ROLES * rule.binning.n_bins
         reference = [c for c in (rule.calibration_counts, audit.counts) if c is not None]
-        self._views = np.sum([counts.weighed.views[0, :-1] for counts in reference], axis=0)
         self._reference = np.zeros((*shape, 2))
         for counts in reference:
             if counts.standings is not None:
@@ -157,7 +156,7 @@ class Estimator:
                 estimates.append(None)
                 continue
             own, left = to_come[min(age, len(to_come) - 1)]
-            base = usual if counts.labelled else self._for_class_mix(counts, usual)
+            base = self._for_class_mix(counts.standings, usual)
             share = own + left * np.clip(base + shift, 0, 1)
             unlabelled = counts.rows - counts.labelled
             estimates.append(self._rates(counts.standings, share, support + more, unlabelled))
@@ -189,13 +188,15 @@ class Estimator:
     ) -> tuple[Floats, Floats]:
         """How far the last rows to be labelled differ from ``usual``, and new rows of support."""
         known = [(c.standings, age) for c, age in windows if c.standings is not None and c.labelled]
+        known = sorted(known, key=lambda pair: pair[1])[: 2 * _HALF_LIFE]
         if not known:
             return np.zeros_like(usual), np.zeros_like(usual)
         tables, ages = np.array([table for table, _ in known]), np.array([age for _, age in known])
         own, left = to_come[np.minimum(ages, len(to_come) - 1)].swapaxes(0, 1)
         left = left * tables[..., WAITING]
+        bases = np.array([self._for_class_mix(table, usual) for table in tables])
         placed = tables.sum(axis=3) - left
-        surplus = tables[..., OWN] + own * tables[..., WAITING] - usual * placed
+        surplus = tables[..., OWN] + own * tables[..., WAITING] - bases * placed
         weights = 0.5 ** ((ages - ages.min()) / (_HALF_LIFE / 4))[:, None, None]
         if fair:
             labels = (weights * (tables[..., OWN] + tables[..., OTHER])).sum(axis=0)
@@ -210,22 +211,22 @@ class Estimator:
         shift = -(weights * surplus).sum(axis=0) / np.maximum(late + doubt, 1e-9)
         return shift, np.zeros_like(usual)
 
-    def _for_class_mix(self, counts: Counts, usual: Floats) -> Floats:
-        """``usual``, moved to a new class mix if that, and only that, explains the scores."""
-        views, reference = counts.views.sum(axis=0), np.rint(self._views).astype(np.int64)
-        if counts.standings is None or _chance_alike(views, reference.sum(axis=0)) > _MIX_MOVED:
+    def _for_class_mix(self, table: Ints, usual: Floats) -> Floats:
+        """``usual``, moved to a new class mix for each class where that explains the standings."""
+        rows, past = table.sum(axis=2), self._reference.sum(axis=2) + self._recent.sum(axis=2)
+        if not past.any():
             return usual
-        mix, chance = fit_class_mix(views, reference)
-        if chance < _MIX_FITS:
-            return usual
-        rows, shares = counts.standings.sum(axis=2), usual
-        for _ in range(30):
-            now = np.clip((rows * shares).sum(axis=1) / counts.rows, 1e-9, 1 - 1e-9)
-            odds = (np.clip(mix, 1e-4, 1 - 1e-4) / np.clip(1 - mix, 1e-4, 1) * (1 - now) / now)[
-                :, None
-            ]
-            shares = shares * odds / (shares * odds + 1 - shares)
-        return shares
+        # Mix x class x standing, for each factor on the odds of a class.
+        odds = np.exp(_MIX_STEPS)[:, None, None]
+        expected = (past + 0.5 * (rows > 0)) * (usual * odds + 1 - usual)
+        expected *= rows[0].sum() / expected.sum(axis=2, keepdims=True)
+        noise = (expected + rows) / 2 + ((expected + rows) / 2) ** 2 / (past + 1)
+        distances = ((rows - expected) ** 2 / (noise + 1)).sum(axis=2)
+        freedom = np.maximum((noise / (noise + 1)).sum(axis=2).mean(axis=0) - 2, 1)
+        fits = chdtrc(freedom, distances.min(axis=0)) > _MIX_FITS
+        belief = np.exp(-(distances - distances.min(axis=0) + _MIX_STEPS[:, None] ** 2) / 2)
+        moved = (belief[..., None] * usual * odds / (usual * odds + 1 - usual)).sum(axis=0)
+        return np.where(fits[:, None], moved / belief.sum(axis=0)[:, None], usual)
 
     def _rates(self, table: Ints, share: Floats, support: Floats, unlabelled: int) -> Estimate:
         waiting, rows, rule = table[..., WAITING], int(table[0].sum()), self._rule
@@ -259,14 +260,6 @@ def _rounded(rate: float) -> float:
 
 def _range(rate: float, deviation: float) -> tuple[float, float]:
     return _rounded(rate - _Z * deviation), _rounded(rate + _Z * deviation)
-
-
-def _chance_alike(first: Ints, second: Ints) -> float:
-    """The chi-square p-value of "two rows of counts come from one law"."""
-    table = np.array([first, second])[:, first + second > 0]
-    expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / max(table.sum(), 1)
-    distance = ((table - expected) ** 2 / np.maximum(expected, 1)).sum()
-    return float(chdtrc(max(table.shape[1] - 1, 1), distance))
 
 
 def _own_probability(rule: Rule) -> Floats:
