@@ -52,5 +52,5 @@ $(VENV)/.product: pyproject.toml requirements.lock | $(BIN)/uv
 	@touch $@
 
 $(VENV)/.tools: pyproject.toml requirements.lock | $(BIN)/uv
-	$(INSTALL) --editable ".[postgres,spark]" --group dev
+	$(INSTALL) --editable ".[delta,mysql,postgres,s3,spark]" --group dev
 	@touch $@ $(VENV)/.product

@@ -6,9 +6,11 @@ from pathlib import Path
 import pytest
 from hypothesis import settings
 
+from tests import servers
 from tests.support import ROOT, need
 
 os.environ.update(
+    AWS_EC2_METADATA_DISABLED="true",
     DO_NOT_TRACK="true",
     EVIDENTLY_DISABLE_TELEMETRY="1",
     MLFLOW_DISABLE_AGENT_HINT="true",
@@ -22,6 +24,7 @@ os.environ.update(
 )
 # Tests must never reach the developer's own servers.
 for variable in (
+    *(name for name in os.environ if name.startswith("DATABRICKS_")),
     "MLFLOW_TRACKING_URI",
     "MLFLOW_REGISTRY_URI",
     "PREFECT_API_URL",
@@ -50,6 +53,28 @@ def real_data():
     folder = Path(os.environ.get("CONFORMAL_MONITOR_DATA", ROOT.parent / "shared" / "data"))
     need(folder.is_dir(), "the public data sets; set CONFORMAL_MONITOR_DATA to their folder")
     return folder
+
+
+@pytest.fixture(scope="session")
+def mysql_server():
+    with servers.mysql("mysql") as new_database:
+        yield new_database
+
+
+@pytest.fixture(scope="session")
+def mariadb_server():
+    with servers.mysql("mariadb") as new_database:
+        yield new_database
+
+
+@pytest.fixture
+def mysql(mysql_server):
+    return mysql_server()
+
+
+@pytest.fixture
+def mariadb(mariadb_server):
+    return mariadb_server()
 
 
 @pytest.fixture(scope="session")

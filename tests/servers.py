@@ -2,14 +2,22 @@
 
 import os
 import shutil
+import signal
+import socket
 import subprocess
 import sys
 import tempfile
-from contextlib import contextmanager
+import time
+from contextlib import contextmanager, suppress
 from importlib.util import find_spec
+from itertools import count
 from pathlib import Path
 
-from tests.support import free_port, need
+import sqlalchemy as sa
+
+from tests.support import ROOT, free_port, need
+
+SERVERS = Path(os.environ.get("CONFORMAL_MONITOR_SERVERS", ROOT / ".servers"))
 
 
 @contextmanager
@@ -39,6 +47,74 @@ def postgres():
             yield f"postgresql+psycopg://monitor@127.0.0.1:{port}/postgres"
         finally:
             run("pg_ctl", "-m", "immediate", "stop")
+
+
+def program(name):
+    """A server's program: on PATH, where Debian puts it, or where .ci/run installs it."""
+    places = [os.environ["PATH"], "/usr/sbin", *map(str, SERVERS.glob("*/bin"))]
+    return shutil.which(name, path=os.pathsep.join(places))
+
+
+@contextmanager
+def running(command, is_ready, folder, env=None):
+    """A server's process, from when it answers."""
+    log = Path(folder, "server.log")
+    with log.open("w") as output:
+        process = subprocess.Popen(
+            command, cwd=folder, env=env, stdout=output, stderr=output, start_new_session=True
+        )
+    try:
+        deadline = time.monotonic() + 180
+        while not is_ready():
+            assert process.poll() is None, log.read_text()[-2000:]
+            assert time.monotonic() < deadline, log.read_text()[-2000:]
+            time.sleep(0.2)
+        yield process
+    finally:
+        with suppress(ProcessLookupError):
+            os.killpg(process.pid, signal.SIGKILL)
+        process.wait()
+
+
+def listens(port):
+    with socket.socket() as probe:
+        return probe.connect_ex(("127.0.0.1", port)) == 0
+
+
+@contextmanager
+def mysql(kind):
+    """A throwaway "mysql" or "mariadb" server. Yields a function that makes a database's URL."""
+    need(find_spec("pymysql"), "PyMySQL (the mysql extra)")
+    if kind == "mariadb":
+        server = program("mariadbd")
+        need(server, "MariaDB (Debian's mariadb-server package)")
+        setup = [program("mariadb-install-db"), "--no-defaults", "--skip-test-db"]
+        setup.append("--auth-root-authentication-method=normal")
+        own = ["--character-set-server=utf8mb4"]
+    else:
+        # MariaDB installs a mysqld too.
+        found = [*SERVERS.glob("*/bin/mysqld"), *filter(None, [program("mysqld")])]
+        server = next((path for path in found if "maria" not in Path(path).resolve().name), None)
+        need(server, "MySQL (conda-forge's mysql-server package, which .ci/run installs)")
+        setup = [server, "--no-defaults", "--initialize-insecure"]
+        own = ["--mysqlx=OFF", "--skip-log-bin", "--performance-schema=OFF"]
+    port, numbers = free_port(), count()
+    with tempfile.TemporaryDirectory() as folder:
+        shared = [f"--datadir={folder}/data", *["--user=root"] * (os.geteuid() == 0)]
+        shared.append("--innodb-flush-log-at-trx-commit=0")
+        subprocess.run([*setup, *shared], check=True, capture_output=True)
+        place = ["--bind-address=127.0.0.1", f"--port={port}", f"--socket={folder}/socket"]
+        # Sessions are not in UTC, as on many real servers.
+        command = [server, "--no-defaults", *shared, *place, *own, "--default-time-zone=-08:00"]
+
+        def new_database():
+            root, name = f"mysql+pymysql://root@127.0.0.1:{port}", f"db{next(numbers)}"
+            with sa.create_engine(root, poolclass=sa.NullPool).begin() as connection:
+                connection.exec_driver_sql(f"CREATE DATABASE {name}")
+            return f"{root}/{name}"
+
+        with running(command, lambda: listens(port), folder):
+            yield new_database
 
 
 @contextmanager

@@ -9,8 +9,8 @@ def postgres():
         yield url
 
 
-@pytest.fixture(params=["sqlite", "postgres"])
+@pytest.fixture(params=["sqlite", "postgres", "mysql", "mariadb"])
 def database(request, tmp_path):
     if request.param == "sqlite":
         return f"sqlite:///{tmp_path / 'log.db'}"
-    return request.getfixturevalue("postgres")
+    return request.getfixturevalue(request.param)

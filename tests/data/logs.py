@@ -5,6 +5,7 @@ import json
 import numpy as np
 import pandas as pd
 import sqlalchemy as sa
+from sqlalchemy.dialects import mysql
 
 import conformal_monitor as cm
 from conformal_monitor.data.log import open_log
@@ -47,8 +48,38 @@ def expected(frame, rows, rule=RULE):
 
 def to_database(url, **frames):
     """Writes each frame as a table of its name."""
-    engine = sa.create_engine(url)
+    is_mysql = url.startswith("mysql")
+    in_utc = {"init_command": "SET time_zone = '+00:00'"} if is_mysql else {}
+    engine = sa.create_engine(url, connect_args=in_utc)
     for name, frame in frames.items():
-        frame.to_sql(name, engine, index=False, if_exists="replace")
+        kinds = {
+            column: (mysql.TIMESTAMP if getattr(kind, "tz", None) else mysql.DATETIME)(fsp=6)
+            for column, kind in frame.dtypes.items()
+            if is_mysql and kind.kind == "M"
+        }
+        frame.to_sql(name, engine, index=False, if_exists="replace", dtype=kinds or None)
     engine.dispose()
     return url
+
+
+def as_requests(log, form="dataframe_split", plain=False):
+    """The log as a Databricks inference table, with six cases in each request."""
+    requests = []
+    for number, batch in log.groupby(np.arange(len(log)) // 6):
+        inputs = batch[["id", "p"]].rename(columns={"p": "x"})
+        body = {
+            "dataframe_split": inputs.to_dict("split", index=False),
+            "inputs": inputs.to_dict("list"),
+        }.get(form, inputs.to_dict("records"))
+        answers = [[1 - p, p] if plain else {"proba_0": 1 - p, "proba_1": p} for p in batch["p"]]
+        requests.append(
+            {
+                "databricks_request_id": f"r{number}",
+                "request_time": batch["time"].iloc[0].tz_localize("UTC").as_unit("us"),
+                "status_code": 200,
+                "sampling_fraction": 1.0,
+                "request": json.dumps({form: body}),
+                "response": json.dumps({"predictions": answers}),
+            }
+        )
+    return pd.DataFrame(requests)

@@ -14,14 +14,23 @@ import conformal_monitor as cm
 from conformal_monitor.data.log import open_log
 from conformal_monitor.data.reference import read_reference
 from tests import servers
-from tests.data.logs import RULE, audit, counts, expected, make_log, settings_for, to_database
+from tests.data.logs import (
+    RULE,
+    as_requests,
+    audit,
+    counts,
+    expected,
+    make_log,
+    settings_for,
+    to_database,
+)
 from tests.support import draw, draw_classes
 
 ZONE = "America/New_York"
 EDGES = pd.date_range("2025-03-06", "2025-03-14", freq="D", tz=ZONE).tz_convert("UTC")
 REGIONS = ["north", "it's `${env:HOME}` \\ :süd %s"]
 REGION = 'the "region"; --'
-ENGINES = ["memory", "duckdb", "sqlite", "postgres", "spark"]
+ENGINES = ["memory", "duckdb", "sqlite", "postgres", "mysql", "mariadb", "spark"]
 
 
 @pytest.fixture(scope="module")
@@ -35,9 +44,9 @@ def placed(request, tmp_path):
     """Puts a log, and perhaps its labels, where the engine reads them; returns the options."""
 
     def place(engine, log, labels=None):
-        if engine in ("sqlite", "postgres"):
+        if engine in ("sqlite", "postgres", "mysql", "mariadb"):
             file = f"sqlite:///{tmp_path / 'log.db'}"
-            url = file if engine == "sqlite" else request.getfixturevalue("postgres")
+            url = file if engine == "sqlite" else request.getfixturevalue(engine)
             if engine == "sqlite":
                 log = log.assign(time=log["time"].map(pd.Timestamp.isoformat))
             if labels is None:
@@ -224,3 +233,11 @@ def test_spark_names_what_it_cannot_find_or_read(spark, tmp_path):
         counts(tmp_path / "nowhere", engine="spark", every="1d")
     with pytest.raises(cm.InputError, match="no_table"):
         counts(None, engine="spark", table="no_table", every="1d")
+
+
+def test_spark_unpacks_an_inference_table(spark, tmp_path):
+    log = make_log(72 * 4 + 6)
+    log[["id", "y"]].to_parquet(tmp_path / "labels.parquet")
+    requests = spark.createDataFrame(pa.table(as_requests(log)))
+    options = {"labels": tmp_path / "labels.parquet", "probability": None, "every": "1d"}
+    assert counts(requests, **options) == expected(log, 72)

@@ -1,18 +1,11 @@
 """For a log in order of time: the files that hold only audited rows, and need no reading."""
 
 from collections.abc import Mapping, Sequence
-from typing import NamedTuple
 
 from conformal_monitor.core.formats import Json
-from conformal_monitor.data.backends.files import File, joint_stamp
+from conformal_monitor.data.backends.files import Extent, File, joint_stamp
 
 _MOST_EXCEPTIONS = 64
-
-
-class Extent(NamedTuple):
-    rows: int
-    first: int
-    last: int
 
 
 class SettledFiles:
@@ -33,6 +26,7 @@ class SettledFiles:
         skipped = {file.path for file in self._settled}
         self.fresh = [file for file in files if file.path not in skipped]
         self.rows: int = self._bookmark.get("rows", 0)
+        self.knows_rows = True
         self.holds_all_audited: bool = self._bookmark.get("all_audited", False)
 
     def needed(self, since: int | None) -> list[File]:
@@ -68,3 +62,33 @@ class SettledFiles:
             "last": max((part[1] for part in parts), default=0),
             "lead": max((part[2] for part in parts), default=0),
         }
+
+
+class DatedFiles(SettledFiles):
+    """Files whose times are known without reading them, as from a Delta table's statistics.
+
+    Settled are those that end before the bookmark, however they were rewritten since.
+    """
+
+    def __init__(self, files: Sequence[File], stated: Mapping[str, Extent], bookmark: Json) -> None:
+        self._files, self._stated = files, stated
+        key = bookmark.get("before")
+        settled = [] if key is None else self._before(key)
+        self.fresh = self.needed(key)
+        self.intact = joint_stamp(settled) == bookmark.get("settled")
+        self.rows = sum(stated[file.path].rows for file in settled)
+        self.knows_rows = all(extent.rows >= 0 for extent in stated.values())
+        self.holds_all_audited = bookmark.get("all_audited", False)
+
+    def needed(self, since: int | None) -> list[File]:
+        return [f for f in self._files if since is None or self._stated[f.path].last >= since]
+
+    def bookmark(self, key: int, extents: Mapping[str, Extent]) -> Json:
+        return {
+            "before": key,
+            "settled": joint_stamp(self._before(key)),
+            "all_audited": not any(e.first < key <= e.last for e in self._stated.values()),
+        }
+
+    def _before(self, key: int) -> list[File]:
+        return [file for file in self._files if self._stated[file.path].last < key]

@@ -4,7 +4,7 @@ import json
 import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
-from datetime import date
+from datetime import date, datetime
 from decimal import Decimal
 from functools import cache, cached_property
 from importlib.util import find_spec
@@ -21,24 +21,24 @@ from conformal_monitor.core.errors import ConformalMonitorError, InputError
 from conformal_monitor.data.addresses import fill_in, scrub, without_secrets
 from conformal_monitor.data.backends.base import Clock, Engine, Relation, Source, T
 from conformal_monitor.data.parsing.reader import Reader
-from conformal_monitor.data.parsing.times import epoch_scale
+from conformal_monitor.data.parsing.times import epoch_scale, from_micros
 from conformal_monitor.data.parsing.typed import to_arrow
 from conformal_monitor.data.query.columns import Field, Fields
 
 _BATCH_ROWS = 50_000
 _LONGEST_LIST = 1_000
-_TEXT_TYPES = {
-    "bigquery": "STRING",
-    "databricks": "STRING",
-    "mariadb": "CHAR",
-    "mssql": "NVARCHAR(4000)",
-    "mysql": "CHAR",
-    "oracle": "VARCHAR2(4000)",
+# The dialects in which our statements are tested. Any other is only asked for its rows.
+_COUNTING = ("mariadb", "mysql", "postgresql", "sqlite")
+# The driver that our extra installs, and the one that is used if only it is there.
+_DRIVERS = {
+    "mariadb": ("pymysql", "MySQLdb"),
+    "mysql": ("pymysql", "MySQLdb"),
+    "postgresql": ("psycopg", "psycopg2"),
 }
 
 
 class DatabaseEngine(Engine):
-    """One read-only transaction, so that on PostgreSQL every statement sees the same rows."""
+    """One read-only transaction, so that on a server every statement sees the same rows."""
 
     def __init__(self, address: str) -> None:
         self.shown, self.address = without_secrets(address), fill_in(address)
@@ -46,9 +46,8 @@ class DatabaseEngine(Engine):
         self._names: dict[tuple[type, object], str] = {}
         self._pool = self._create()
         self.dialect = self._pool.dialect.name
-        self.text_type = _TEXT_TYPES.get(self.dialect, "VARCHAR")
+        self.can_count = self.dialect in _COUNTING
         self.double_type = sa.Double().compile(self._pool.dialect)
-        self.integer_type = "SIGNED" if self.text_type == "CHAR" else "BIGINT"
         try:
             self._connection = self._pool.connect()
         except sa.exc.DBAPIError as error:
@@ -56,6 +55,10 @@ class DatabaseEngine(Engine):
                 f"Cannot connect to {self.shown} ({scrub(error.orig, self.address)}). "
                 "Check that the database is up, and its address and password."
             ) from None
+        with self._explained():
+            self.begin()
+
+    def begin(self) -> None:
         if self.dialect == "postgresql":
             self._connection.exec_driver_sql(
                 "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY"
@@ -65,6 +68,9 @@ class DatabaseEngine(Engine):
 
     def quote(self, name: str) -> str:
         marks = self._pool.dialect.identifier_preparer
+        # Snowflake and Oracle store plain names in capitals, which SQLAlchemy shows in lower case.
+        if not self.can_count and marks.quote(name) == name:
+            return name
         doubled = name.replace(marks.final_quote, 2 * marks.final_quote)
         return self.verbatim(marks.initial_quote + doubled + marks.final_quote)
 
@@ -73,12 +79,23 @@ class DatabaseEngine(Engine):
         return sql.replace(":", r"\:")
 
     def text(self, value: str) -> str:
-        return self._bound(value)
+        return self.bound(value)
+
+    def readable(self, column: str, type_code: object) -> str:
+        """The column as an expression whose values the driver can hand over."""
+        return column
+
+    def as_id(self, column: str, example: Any) -> str:
+        if isinstance(example, float):
+            column = f"CAST({column} AS {self.integer_type})"
+        # Ids break ties in time, and must sort as they do on the other engines.
+        by_bytes = ' COLLATE "C"' * (self.dialect == "postgresql")
+        return f"NULLIF(TRIM({self.as_text(column)}), ''){by_bytes}"
 
     def number(self, value: float) -> str:
         written = super().number(value)
         # Some builds of SQLite read a decimal one bit off.
-        return self._bound(float(written)) if self.dialect == "sqlite" else written
+        return self.bound(float(written)) if self.dialect == "sqlite" else written
 
     def floor(self, expression: str) -> str:
         is_sqlite = self.dialect == "sqlite"
@@ -91,7 +108,7 @@ class DatabaseEngine(Engine):
         listed = list(values)
         if self.dialect in ("postgresql", "sqlite"):
             each = "json_each" if self.dialect == "sqlite" else "json_array_elements_text"
-            items = self._bound(json.dumps(listed))
+            items = self.bound(json.dumps(listed))
             items = items if self.dialect == "sqlite" else f"CAST({items} AS json)"
             return f"{expression} IN (SELECT value FROM {each}({items}))"
         lists = (listed[at : at + _LONGEST_LIST] for at in range(0, len(listed), _LONGEST_LIST))
@@ -104,15 +121,28 @@ class DatabaseEngine(Engine):
             statement = sa.select(sa.text("*")).select_from(sa.text(f"({sql}) few")).limit(limit)
         with self._explained():
             result = self._connection.execute(statement, self._values)
-            return _frame(result.fetchall(), list(result.keys()))
+            names, codes = _header(result)
+            return self.frame(result.fetchall(), names, codes)
+
+    def columns(self, table: str) -> list[tuple[str, object]]:
+        """Each column's name, and the driver's code for its type."""
+        with self._explained():
+            sql = sa.text(f"SELECT * FROM {table} WHERE 1 = 0")
+            with self._connection.execute(sql, self._values) as result:
+                return list(zip(*_header(result), strict=True))
+
+    def frame(self, rows: Sequence[Any], names: list[str], codes: list[object]) -> pd.DataFrame:
+        return _frame(rows, names)
 
     def stream(self, sql: str) -> Iterator[pd.DataFrame]:
         with self._explained():
             result = self._connection.execute(
                 sa.text(sql), self._values, execution_options={"stream_results": True}
             )
-            for rows in result.partitions(_BATCH_ROWS):
-                yield _frame(rows, list(result.keys()))
+            names, codes = _header(result)
+            with result:
+                for rows in result.partitions(_BATCH_ROWS):
+                    yield self.frame(rows, names, codes)
 
     def reduce(self, sql: str, summarise: Callable[[Iterable[pd.DataFrame]], T]) -> Iterator[T]:
         yield summarise(self.stream(sql))
@@ -122,10 +152,11 @@ class DatabaseEngine(Engine):
         self._pool.dispose()
 
     def _create(self) -> sa.Engine:
-        driver = "psycopg2" if find_spec("psycopg2") and not find_spec("psycopg") else "psycopg"
-        address = re.sub(r"^postgres(ql)?://", f"postgresql+{driver}://", self.address)
         try:
-            url = sa.make_url(address)
+            url = sa.make_url(re.sub(r"^postgres://", "postgresql://", self.address))
+            if drivers := _DRIVERS.get(url.drivername):
+                driver = next(filter(find_spec, drivers), drivers[0])
+                url = url.set(drivername=f"{url.drivername}+{driver.lower()}")
             is_file = url.get_backend_name() == "sqlite" and "uri" not in url.query
             if is_file and not Path(url.database or "").is_file():
                 raise InputError(f"There is no database at {self.shown}. Check the path.")
@@ -135,7 +166,7 @@ class DatabaseEngine(Engine):
         except (ImportError, sa.exc.NoSuchModuleError) as error:
             raise InputError(
                 f"The driver for {self.shown} is not installed ({error}). Install it; "
-                "PostgreSQL's comes with conformal-monitor[postgres]."
+                "conformal-monitor[postgres] and conformal-monitor[mysql] bring theirs."
             ) from None
         except (sa.exc.ArgumentError, ValueError):
             raise InputError(
@@ -143,7 +174,7 @@ class DatabaseEngine(Engine):
                 "NAME, with special characters percent-encoded."
             ) from None
 
-    def _bound(self, value: object) -> str:
+    def bound(self, value: object) -> str:
         name = self._names.setdefault((type(value), value), f"v{len(self._names)}")
         self._values[name] = value
         return f":{name}"
@@ -159,6 +190,10 @@ class DatabaseEngine(Engine):
             raise InputError(
                 f"{self.shown} refused to be read ({reason}). Check the table or query."
             ) from None
+
+
+def _header(result: sa.CursorResult[Any]) -> tuple[list[str], list[object]]:
+    return list(result.keys()), [column[1] for column in result.cursor.description]
 
 
 def _frame(rows: Sequence[Any], names: list[str]) -> pd.DataFrame:
@@ -195,14 +230,28 @@ class DatabaseSource(Source):
 
     @cached_property
     def names(self) -> list[str]:
-        return list(self.engine.fetch(f"SELECT * FROM {self._from} WHERE 1 = 0").columns)
+        return [name for name, _ in self._columns]
 
     def is_tidy(self, fields: Fields) -> bool:
         """Whether the database can compare these columns as they are."""
-        return all(self._form(field) for field in fields.values())
+        return self.engine.can_count and all(self._form(field) for field in fields.values())
 
-    def as_table(self, order_by: str | None) -> Reader:
-        return _DatabaseTable(self, self._from, self._position(order_by))
+    def as_table(self, order_by: str | None, condition: str = "1 = 1") -> Reader:
+        return _DatabaseTable(self, f"{self._from} WHERE {condition}", self._position(order_by))
+
+    def before(self, time: Field, micros: int) -> str | None:
+        """The condition that a row is earlier, give or take a day; None if times are text."""
+        column, example = self.column(time.name), self._example(time.name)
+        moment: Any = from_micros(micros)
+        if isinstance(example, datetime):
+            moment = moment if example.tzinfo else moment.replace(tzinfo=None)
+        elif isinstance(example, date):
+            moment = moment.date()
+        elif isinstance(example, Real | Decimal) and (scale := epoch_scale(float(example))):
+            moment = int(micros / scale)
+        else:
+            return None
+        return f"{column} < {self.engine.bound(moment)}"
 
     def relation(self, fields: Fields, since: int | None = None) -> Relation:
         expressions, clock = {}, Clock()
@@ -218,7 +267,12 @@ class DatabaseSource(Source):
         return isinstance(self._example(name), str)
 
     def column(self, name: str) -> str:
-        return f"src.{self.engine.quote(name)}"
+        code = dict(self._columns).get(name)
+        return self.engine.readable(f"src.{self.engine.quote(name)}", code)
+
+    @cached_property
+    def _columns(self) -> list[tuple[str, object]]:
+        return self.engine.columns(self._from)
 
     def _position(self, id_name: str | None) -> str | None:
         if self._has_rowid:
@@ -258,11 +312,7 @@ class DatabaseSource(Source):
         if field.kind == "time":
             return self._time_form(column, value)
         if field.kind == "id":
-            if isinstance(value, float):
-                column = f"CAST({column} AS {engine.integer_type})"
-            # Ids break ties in time, and must sort as they do on the other engines.
-            by_bytes = ' COLLATE "C"' * (engine.dialect == "postgresql")
-            return f"NULLIF(TRIM({engine.as_text(column)}), ''){by_bytes}", None
+            return engine.as_id(column, value), None
         if field.kind == "feature" and not isinstance(value, Decimal):
             return column, None
         is_number = isinstance(value, Real | Decimal | None) and self._never_text(column)

@@ -10,19 +10,26 @@ import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING, Any, NamedTuple
 from urllib.parse import unquote
+from zoneinfo import ZoneInfo
 
 import fsspec
 import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
 from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.formats import Json
 from conformal_monitor.data.addresses import fill_in, scrub, without_secrets
+from conformal_monitor.data.backends import managed
 from conformal_monitor.data.limits import UNPACKED_BYTES, UNPACKED_RATIO, WHOLE_FILE_BYTES
+
+if TYPE_CHECKING:
+    from conformal_monitor.data.parsing.reader import Reader
+    from conformal_monitor.data.parsing.typed import ParquetTable
 
 _DATA_FILE = re.compile(
     r"\.(csv|tsv|tab|psv|jsonl?|ndjson|parquet|pq|parq|xls[xm]?|arrow|feather)"
@@ -30,8 +37,15 @@ _DATA_FILE = re.compile(
     re.I,
 )
 _HIDDEN = re.compile(r"(^|/)([._][^/=]*|~\$[^/]*)(/|$)")
-_TABLE_LOG = re.compile(r"/(_delta_log|\.hoodie)/|/metadata/[^/]*\.metadata\.json$")
 _CHUNK = 2**22
+
+
+class Extent(NamedTuple):
+    """A file's first and last time. ``rows`` is -1 if it is not known."""
+
+    rows: int
+    first: int
+    last: int
 
 
 @dataclass(frozen=True)
@@ -66,6 +80,18 @@ class File:
         """The columns that folders such as region=EU stand for."""
         pairs = (part.split("=", 1) for part in self.path.split("/")[:-1] if "=" in part)
         return {unquote(k): None if v.startswith("__HIVE_") else unquote(v) for k, v in pairs}
+
+    def stated_extent(self, time: str | None, zone: ZoneInfo) -> Extent | None:
+        """The times in that column, if the table that the file belongs to states them."""
+        return None
+
+    def adapted(self, parquet: "ParquetTable") -> "Reader":
+        """The rows as the table that the file belongs to has them."""
+        return parquet
+
+    def remembered(self) -> Json:
+        """What a bookmark must hold for the files to be found in the same order again."""
+        return {}
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
@@ -142,27 +168,35 @@ def by_name(file: File) -> list[Any]:
     return [[int(part) if at % 2 else part for at, part in enumerate(parts)], file.name]
 
 
-def find_files(addresses: Sequence[str], notices: list[str]) -> list[File]:
-    """Each address's files in the order of their names. A folder may be empty."""
+def find_files(
+    addresses: Sequence[str], notices: list[str], arrivals: Json | None = None
+) -> list[File]:
+    """Each address's files in the order of their names. A folder may be empty.
+
+    ``arrivals`` is the bookmark of a log that is in order of arrival.
+    """
     found: dict[str, File] = {}
     for address in addresses:
-        for file in sorted(_listed(address, notices), key=by_name):
+        for file in sorted(_listed(address, notices, arrivals), key=by_name):
             found.setdefault(file.path, file)
     files = list(found.values())
     if len({file.name for file in files}) < len(files):
-        return [File(f.system, f.path, f.path, f.shown, f.size, f.modified) for f in files]
+        return [replace(file, name=file.path) for file in files]
     return files
 
 
-def _listed(address: str, notices: list[str]) -> list[File]:
+def _listed(address: str, notices: list[str], arrivals: Json | None) -> list[File]:
     shown, filled = without_secrets(address), fill_in(address)
     try:
         system, path = fsspec.core.url_to_fs(filled, skip_instance_cache=True)
         if system.isfile(path):
             name = posixpath.basename(path.partition("?")[0])
-            return [_file(system, path, name, shown, system.info(path))]
+            files = [_file(system, path, name, shown, system.info(path))]
+            return _alive(shown, files, notices, arrivals)
         is_folder = system.isdir(path)
         root = path.rstrip("/") if is_folder else re.sub(r"/[^/]*[*?\[].*", "", path)
+        if is_folder and managed.managed_at(system, root) == "delta":
+            return _of_delta_table(system, root, shown, notices, arrivals)
         entries = system.find(path, detail=True) if is_folder else system.glob(path, detail=True)
         named = set() if is_folder else set(entries)
         for folder in [entry for entry, info in entries.items() if info["type"] == "directory"]:
@@ -173,11 +207,6 @@ def _listed(address: str, notices: list[str]) -> list[File]:
         raise InputError(f"Cannot list {shown} ({scrub(error, filled)}). Check it.") from None
     if not entries and not is_folder:
         raise InputError(f"There is no file at {shown}. Check the path given for the data.")
-    if any(map(_TABLE_LOG.search, entries)):
-        raise InputError(
-            f"{shown} holds a Delta, Iceberg or Hudi table, whose files include deleted rows. "
-            "Read it with --engine spark and --table, or export it as Parquet."
-        )
     files, others = [], []
     base = shown.rstrip("/") if is_folder else re.sub(r"(^|/)[^/]*[*?\[].*", "", shown)
     for entry, info in entries.items():
@@ -188,12 +217,57 @@ def _listed(address: str, notices: list[str]) -> list[File]:
             files.append(_file(system, entry, name, posixpath.join(base, name), info))
         else:
             others.append(name)
+    if not managed.managed_at(system, root):
+        managed.refuse_tables_among(entries, shown)
     if others:
         notices.append(
             f"{len(others):,} files in {shown}, such as {min(others)}, are not named like tables "
             "and were not read. To read them, match them with a glob."
         )
-    return files
+    return _alive(shown, files, notices, arrivals)
+
+
+def _alive(shown: str, files: list[File], notices: list[str], arrivals: Json | None) -> list[File]:
+    """Without the files that a table or stream around them has dropped, or never committed."""
+    if not files:
+        return files
+    system = files[0].system
+    # A glob such as */*.parquet may lead into a table.
+    around = managed.enclosing(system, posixpath.dirname(files[0].path))
+    last = managed.enclosing(system, posixpath.dirname(files[-1].path)) if files[1:] else around
+    if around is None and last is None:
+        return files
+    if around is None or around != last:
+        raise InputError(
+            f"{shown} leads into a Delta table or the like, and beyond it. Name each by its path."
+        )
+    root, manager = around
+    if manager == "stream":
+        committed = managed.committed_by_stream(system, root)
+        return [file for file in files if posixpath.basename(file.path) in committed]
+    parquet = {file.path for file in files if file.path.endswith(".parquet")}
+    if not parquet:
+        return files
+    if manager == "other":
+        raise managed.refuse_other(shown)
+    table = _of_delta_table(system, root, posixpath.basename(root), notices, arrivals)
+    return [file for file in table if file.path in parquet]
+
+
+def _of_delta_table(
+    system: Any, root: str, shown: str, notices: list[str], arrivals: Json | None
+) -> list[File]:
+    try:
+        from conformal_monitor.data.backends.delta import Snapshot, in_order_of_commits
+    except ImportError:
+        raise InputError(
+            f"{shown} is a Delta table, whose files include deleted rows. Install "
+            "conformal-monitor[delta] to read it, or use --engine spark and --table."
+        ) from None
+    table = Snapshot(system, root, shown)
+    return (
+        table.files() if arrivals is None else in_order_of_commits(table, arrivals, notices.append)
+    )
 
 
 def _file(system: Any, path: str, name: str, shown: str, info: dict[str, Any]) -> File:

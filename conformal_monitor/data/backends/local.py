@@ -1,6 +1,6 @@
 """Files and frames as one log."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from typing import Self
 
@@ -8,9 +8,9 @@ import pandas as pd
 
 from conformal_monitor.core.formats import Json
 from conformal_monitor.data.backends.arrival import Arrivals, FileSpan
-from conformal_monitor.data.backends.audited_files import Extent, SettledFiles
+from conformal_monitor.data.backends.audited_files import DatedFiles, SettledFiles
 from conformal_monitor.data.backends.base import Order, Relation, Source, search
-from conformal_monitor.data.backends.files import File, joint_stamp
+from conformal_monitor.data.backends.files import Extent, File, joint_stamp
 from conformal_monitor.data.backends.scans import LocalEngine, Scanner
 from conformal_monitor.data.parsing.reader import Reader, Reading
 from conformal_monitor.data.parsing.times import TimeReader, instant
@@ -31,15 +31,19 @@ class LocalSource(Source):
         times: TimeReader,
         order: Order,
         bookmark: Json,
+        stated: Mapping[str, Extent] | None = None,
     ) -> None:
+        """``stated`` has every file's times, by path, if they are known without reading it."""
         self.engine, self.origin, self._files = engine, origin, files
         times.order = times.order or bookmark.get("date_order")
         self.scanner = Scanner(engine, reading, times)
-        self._index = (
-            SettledFiles(files, bookmark)
-            if order == "time"
-            else Arrivals(files, bookmark, reading.notice)
-        )
+        self._index: Arrivals | SettledFiles
+        if order == "arrival":
+            self._index = Arrivals(files, bookmark, reading.notice)
+        elif stated:
+            self._index = DatedFiles(files, stated, bookmark)
+        else:
+            self._index = SettledFiles(files, bookmark)
         self._frame: pd.DataFrame | None = None
         self._is_ordered = True
         self._runs: list[tuple[File, FileSpan]] = []
@@ -61,6 +65,24 @@ class LocalSource(Source):
         source.scanner.tables[file.path] = table
         source._frame = table.frame if isinstance(table, PandasTable) else None
         source._is_ordered = table.is_ordered
+        return source
+
+    @classmethod
+    def of_periods(
+        cls,
+        engine: LocalEngine,
+        periods: Sequence[tuple[Reader, Extent]],
+        reading: Reading,
+        times: TimeReader,
+        bookmark: Json,
+    ) -> Self:
+        """A table in periods of time, each of which is only fetched if it is needed."""
+        origin, now = periods[0][0].origin, instant("now", times.zone)
+        files = [File(None, str(at), str(at), origin, 0, now) for at in range(len(periods))]
+        stated = {file.path: extent for file, (_, extent) in zip(files, periods, strict=True)}
+        source = cls(engine, origin, files, reading, times, "time", bookmark, stated)
+        source.scanner.tables |= {str(at): table for at, (table, _) in enumerate(periods)}
+        source._is_ordered = periods[0][0].is_ordered
         return source
 
     @cached_property
@@ -122,7 +144,8 @@ class LocalSource(Source):
 
     def bookmark(self, fields: Fields, key: int) -> Json:
         if isinstance(self._index, Arrivals):
-            return self._index.bookmark(key)
+            remembered = {k: v for file in self._files for k, v in file.remembered().items()}
+            return self._index.bookmark(key) | remembered
         bookmark = self._index.bookmark(key, self._fresh_extents(fields))
         return bookmark | {"date_order": self.scanner.times.order}
 
@@ -145,7 +168,8 @@ class LocalSource(Source):
         return sum(run.pos + run.rows - max(run.pos, pos) for _, run in self._runs)
 
     def skipped_rows(self) -> int | None:
-        return self._index.rows if isinstance(self._index, SettledFiles) else None
+        index = self._index
+        return index.rows if isinstance(index, SettledFiles) and index.knows_rows else None
 
     def knows_order_from(self) -> int:
         return self._index.order_known_from if isinstance(self._index, Arrivals) else 0

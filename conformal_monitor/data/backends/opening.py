@@ -10,17 +10,22 @@ from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json
 from conformal_monitor.data.addresses import fill_in, is_database, without_secrets
 from conformal_monitor.data.backends.base import Engine, Order, Source
-from conformal_monitor.data.backends.files import find_files
+from conformal_monitor.data.backends.files import Extent, find_files
 from conformal_monitor.data.backends.local import LocalSource
 from conformal_monitor.data.backends.scans import LocalEngine
+from conformal_monitor.data.parsing.inference import as_cases, is_inference_table
 from conformal_monitor.data.parsing.reader import Reader, Reading
-from conformal_monitor.data.parsing.times import TimeReader
+from conformal_monitor.data.parsing.times import DAY, TimeReader
 from conformal_monitor.data.parsing.typed import frame_table
-from conformal_monitor.data.query.columns import Fields, expected_names
+from conformal_monitor.data.query.columns import Field, Fields, expected_names, find_column
 from conformal_monitor.settings.log import LogSettings
 
 if TYPE_CHECKING:
-    from conformal_monitor.data.backends.database import DatabaseEngine
+    from conformal_monitor.data.backends.database import DatabaseEngine, DatabaseSource
+
+_NEVER = 2**62
+# How far back each period of a fetched table begins.
+_DAYS_BACK = (2, 8, 32, 128, 512)
 
 
 class Sources:
@@ -64,8 +69,7 @@ class Sources:
         if together and isinstance(log, DatabaseSource) and log.is_tidy(fields):
             return
         if isinstance(log, DatabaseSource):
-            table = log.as_table(fields["uid"].name if "uid" in fields else None)
-            self.log = self._in_memory(table, self._order, self._bookmark)
+            self.log = self._fetched(log, fields.get("t"), fields.get("uid"))
         if isinstance(labels, DatabaseSource):
             self.labels = self._in_memory(labels.as_table(None), "time", {})
 
@@ -87,24 +91,63 @@ class Sources:
             raise InputError("--labels-table needs a database. Give its URL with --labels.")
         if query:
             self.reading.notice("The data are files, so --query was not used. Filter with --where.")
-        files = find_files(addresses, self.reading.notices)
+        files = find_files(addresses, self.reading.notices, None if order == "time" else bookmark)
         origin = ", ".join(map(without_secrets, addresses[:3])) + ", ..." * (len(addresses) > 3)
-        return LocalSource(self._local, origin, files, self.reading, self._times(), order, bookmark)
+        extents = (file.stated_extent(self._settings.time, self._zone) for file in files)
+        stated = {file.path: e for file, e in zip(files, extents, strict=True) if e}
+        return LocalSource(
+            self._local,
+            origin,
+            files,
+            self.reading,
+            self._times(),
+            order,
+            bookmark,
+            stated if len(stated) == len(files) else None,
+        )
+
+    def _fetched(self, log: "DatabaseSource", time: Field | None, uid: Field | None) -> Source:
+        """The table's rows, brought here: only the recent ones, if the database can tell them."""
+        if not log.engine.can_count:
+            self.reading.notice(
+                f"Counting inside {log.engine.dialect} is untested, so the needed columns of "
+                f"{log.origin} are fetched and counted here."
+            )
+        order_by, key = uid.name if uid else None, self._bookmark.get("before")
+        if self._order != "time" or time is None or log.before(time, 0) is None:
+            return self._in_memory(log.as_table(order_by), self._order, self._bookmark)
+        starts = [] if key is None else [key - days * DAY for days in _DAYS_BACK]
+        periods = []
+        for start, end in zip([*starts, None], [None, *starts], strict=True):
+            tests = [str(log.before(time, end))] if end else ["1 = 1"]
+            if start:  # a row without a time goes with the newest, to be refused
+                tests.append(f"(NOT {log.before(time, start)} OR {log.column(time.name)} IS NULL)")
+            table = as_cases(log.as_table(order_by, " AND ".join(tests)), self.reading)
+            periods.append((table, Extent(-1, -_NEVER, end + DAY if end else _NEVER)))
+        return LocalSource.of_periods(
+            self._local, periods[::-1], self.reading, self._times(), self._bookmark
+        )
 
     def _in_memory(self, table: Reader, order: Order, bookmark: Json) -> Source:
         return LocalSource.of_table(
-            self._local, table, self.reading, self._times(), order, bookmark
+            self._local, as_cases(table, self.reading), self.reading, self._times(), order, bookmark
         )
 
     def _in_database(self, address: str, table: str | None, query: str | None, flag: str) -> Source:
         from conformal_monitor.data.backends.database import DatabaseEngine, DatabaseSource
+        from conformal_monitor.data.backends.mysql import MySqlEngine
 
         if not table and not query:
             raise InputError(f"{without_secrets(address)} is a database. Name a table with {flag}.")
         if address not in self._databases:
-            self._databases[address] = DatabaseEngine(address)
+            is_mysql = fill_in(address).startswith(("mysql", "mariadb"))
+            self._databases[address] = (MySqlEngine if is_mysql else DatabaseEngine)(address)
             self._closing(self._databases[address])
-        return DatabaseSource(self._databases[address], table, query, self._zone)
+        source = DatabaseSource(self._databases[address], table, query, self._zone)
+        if not is_inference_table(source.names):
+            return source
+        time = find_column("request_time", source.names, source.origin)
+        return self._fetched(source, Field(time, "time") if time else None, None)
 
     def _on_spark(self, data: Any) -> Source:
         try:

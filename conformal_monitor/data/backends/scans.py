@@ -13,9 +13,8 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from conformal_monitor.core.errors import ConformalMonitorError
-from conformal_monitor.data.backends.audited_files import Extent
 from conformal_monitor.data.backends.base import Clock, Engine, T
-from conformal_monitor.data.backends.files import File, short_hash
+from conformal_monitor.data.backends.files import Extent, File, short_hash
 from conformal_monitor.data.backends.staging import Staged, stage, typed_features
 from conformal_monitor.data.parsing.detect import open_table
 from conformal_monitor.data.parsing.reader import Reader, Reading

@@ -22,7 +22,10 @@ from conformal_monitor.data.addresses import fill_in, is_database, without_secre
 from conformal_monitor.data.backends.base import Clock, Engine, Relation, Source, T
 from conformal_monitor.data.backends.staging import tidied, typed_features
 from conformal_monitor.data.limits import MOST_SPARK_SAMPLE_ROWS
+from conformal_monitor.data.parsing import inference
+from conformal_monitor.data.parsing.reader import Reading
 from conformal_monitor.data.parsing.times import TimeReader, epoch_scale, from_micros
+from conformal_monitor.data.parsing.typed import ArrowTable
 from conformal_monitor.data.parsing.values import BadCellError
 from conformal_monitor.data.query.columns import Field, Fields
 from conformal_monitor.settings.log import LogSettings
@@ -141,6 +144,7 @@ def _summary(
     yield pa.record_batch({"part": [pickle.dumps(part)]})
 
 
+_REQUESTS_FOR_NAMES = 20
 _FORMATS = {"csv": "csv|tsv|tab|psv", "json": "jsonl?|ndjson", "orc": "orc"}
 _TIDY_TYPES = {"probability": "double", "score": "double", "time": "long"}
 
@@ -162,6 +166,8 @@ class SparkSource(Source):
         self._relations: dict[str, Relation] = {}
         with explained():
             frame = self._open(data, table, query)
+            if inference.is_inference_table(frame.columns):
+                frame, self._is_typed = _as_cases(frame, self.origin), False
             self._names = list(frame.columns)
             # Numbered columns keep users' names out of statements.
             self._frame = _without_vectors(frame.toDF(*(f"c{n}" for n in range(len(self._names)))))
@@ -197,8 +203,12 @@ class SparkSource(Source):
         return self._read(session, [fill_in(address) for address in data])
 
     def _read(self, session: SparkSession, paths: list[str]) -> DataFrame:
-        if any(Path(path, "_delta_log").is_dir() for path in paths):
-            raise InputError(f"{self.origin} is a Delta table. Give it as --table 'delta.`PATH`'.")
+        folders = [folder for path in paths for folder in (Path(path), *Path(path).parents)]
+        if tables := [folder for folder in folders if (folder / "_delta_log").is_dir()]:
+            raise InputError(
+                f"{self.origin} is a Delta table, or part of one. Give it as --table "
+                f"'delta.`{tables[0]}`', or leave out --engine spark."
+            )
         files = session.read.format("binaryFile").load(paths).inputFiles()
         if not files:
             return session.range(0).drop("id")
@@ -288,6 +298,27 @@ class SparkSource(Source):
     @cached_property
     def _zone(self) -> ZoneInfo:
         return ZoneInfo(self._settings.timezone)
+
+
+def _as_cases(requests: DataFrame, origin: str) -> DataFrame:
+    """An inference table with a row for each case, unpacked on the executors."""
+    requests = requests.select(*inference.read_columns(requests.columns))
+    answered = requests.where("request IS NOT NULL AND response IS NOT NULL")
+    if "status_code" in requests.columns:
+        answered = answered.where("status_code IS NULL OR status_code = 200")
+    example = ArrowTable(answered.limit(_REQUESTS_FOR_NAMES).toArrow(), origin)
+    names = inference.InferenceTable(example, Reading()).names
+    schema = types.StructType([types.StructField(name, types.StringType()) for name in names])
+    return answered.mapInArrow(partial(_unpack_batches, names, origin), schema)
+
+
+def _unpack_batches(
+    names: list[str], origin: str, batches: Iterable[pa.RecordBatch]
+) -> Iterator[pa.RecordBatch]:
+    for batch in batches:
+        cases = inference.InferenceTable(ArrowTable(pa.table(batch), origin), Reading())
+        cases.names = names
+        yield from (pa.record_batch(columns, names) for columns in cases.batches(names))
 
 
 def _without_vectors(frame: DataFrame) -> DataFrame:

@@ -10,6 +10,7 @@ from conformal_monitor.core.errors import InputError
 from conformal_monitor.data.backends.files import File
 from conformal_monitor.data.parsing import text
 from conformal_monitor.data.parsing.delimited import DelimitedTable
+from conformal_monitor.data.parsing.inference import as_cases
 from conformal_monitor.data.parsing.reader import Reader, Reading
 from conformal_monitor.data.parsing.records import RecordTable
 from conformal_monitor.data.parsing.typed import ArrowTable, ParquetTable
@@ -23,6 +24,12 @@ _REFUSED = {
 
 
 def open_table(file: File, reading: Reading) -> Reader:
+    table = _by_content(file, reading)
+    with explained(file.shown):
+        return as_cases(table, reading)
+
+
+def _by_content(file: File, reading: Reading) -> Reader:
     with file.open() as raw:
         start = raw.read(32)
     for mark, problem in _REFUSED.items():
@@ -30,7 +37,7 @@ def open_table(file: File, reading: Reading) -> Reader:
             raise InputError(f"{file.shown} {problem}.")
     with explained(file.shown):
         if start.startswith(b"PAR1"):
-            return ParquetTable(file)
+            return file.adapted(ParquetTable(file))
         if start.startswith(b"ARROW1"):
             with file.open() as raw:
                 return ArrowTable(pa.ipc.open_file(raw).read_all(), file.shown)

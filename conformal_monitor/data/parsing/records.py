@@ -2,6 +2,7 @@
 
 import json
 import re
+from abc import abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import islice
 from typing import Any
@@ -26,41 +27,27 @@ class _Number(str):
     __slots__ = ()
 
 
-_decode = json.JSONDecoder(
+decode = json.JSONDecoder(
     parse_float=_Number, parse_int=_Number, parse_constant=_Number, strict=False
 ).decode
 _dump = json.JSONEncoder(ensure_ascii=False).encode
 
 
-class RecordTable(Reader):
-    """A key inside an object is the column ``outer.inner``."""
+class Records(Reader):
+    """Rows that were JSON objects. A key inside an object is the column ``outer.inner``."""
 
     typed = False
 
-    def __init__(self, file: File, reading: Reading, is_list: bool) -> None:
-        self._file, self._reading, self.origin = file, reading, file.shown
-        self._is_list = is_list
+    def __init__(self, origin: str) -> None:
+        self.origin, self.names = origin, []
         self._kinds: dict[str, set[type]] = {}
-        self.names = []
-        self._learn_names(islice(self._records(), _RECORDS_FOR_NAMES))
-        # The label may be absent from the first records, but not from all.
-        label = reading.expected[0] if reading.expected else ""
-        if label and fold_name(label) not in map(fold_name, self.names):
-            words = re.findall(r"[^\W_]+", label.casefold(), re.ASCII) or [""]
-            key = re.compile(rf'{words[-1]}[^"]{{0,20}}"\s*:'.encode() * label.isascii())
-            self._learn_names(self._records(key))
+        self._learn_names(islice(self.records(), _RECORDS_FOR_NAMES))
+
+    @abstractmethod
+    def records(self) -> Iterator[dict[str, Any]]: ...
 
     def batches(self, names: Sequence[str]) -> Iterator[list[pa.Array]]:
-        if self._is_list:
-            yield from self._columns(self._records(), names)
-            return
-        first = next(self._records(), {})
-        texts = [key for key, value in first.items() if type(value) is str and "." not in key]
-        for block, lines_before in self._blocks():
-            if columns := self._plain(block, names, texts):
-                yield columns
-            else:
-                yield from self._columns(self._lines(block, lines_before), names)
+        return self._columns(self.records(), names)
 
     def is_quoted(self, name: str) -> bool:
         return self._kinds.get(name, set()) - {type(None)} == {str}
@@ -70,6 +57,53 @@ class RecordTable(Reader):
         for keys in dict.fromkeys(map(tuple, records)):
             absent = {fold_name(name) for name in self.names if name not in keys}
             self.names += [k for k in keys if k not in self.names and fold_name(k) not in absent]
+
+    def _columns(
+        self, records: Iterator[dict[str, Any]], names: Sequence[str]
+    ) -> Iterator[list[pa.Array]]:
+        while batch := list(islice(records, _BATCH_RECORDS)):
+            keys = set[str]().union(*batch)
+            yield [self._column(batch, name, keys) for name in names]
+
+    def _column(self, batch: list[dict[str, Any]], name: str, keys: set[str]) -> pa.Array:
+        values = [record.get(name) for record in batch]
+        for key in keys.difference(self.names):
+            if fold_name(key) == fold_name(name):
+                values = [
+                    r.get(key) if v is None else v for v, r in zip(values, batch, strict=True)
+                ]
+        kinds = set(map(type, values))
+        self._kinds.setdefault(name, set()).update(kinds)
+        if kinds & {bool, list}:
+            values = [_dump(v) if isinstance(v, bool | list) else v for v in values]
+        try:
+            return pa.array(values, pa.string())
+        except UnicodeEncodeError:
+            return pa.array([v and v.encode(errors="replace") for v in values], pa.string())
+
+
+class RecordTable(Records):
+    def __init__(self, file: File, reading: Reading, is_list: bool) -> None:
+        self._file, self._reading, self._is_list = file, reading, is_list
+        super().__init__(file.shown)
+        # The label may be absent from the first records, but not from all.
+        label = reading.expected[0] if reading.expected else ""
+        if label and fold_name(label) not in map(fold_name, self.names):
+            words = re.findall(r"[^\W_]+", label.casefold(), re.ASCII) or [""]
+            key = re.compile(rf'{words[-1]}[^"]{{0,20}}"\s*:'.encode() * label.isascii())
+            self._learn_names(self.records(key))
+
+    def batches(self, names: Sequence[str]) -> Iterator[list[pa.Array]]:
+        if self._is_list:
+            yield from self._columns(self.records(), names)
+            return
+        first = next(self.records(), {})
+        texts = [key for key, value in first.items() if type(value) is str and "." not in key]
+        for block, lines_before in self._blocks():
+            if columns := self._plain(block, names, texts):
+                yield columns
+            else:
+                yield from self._columns(self._lines(block, lines_before), names)
 
     def _plain(self, block: bytes, names: Sequence[str], texts: list[str]) -> list[pa.Array] | None:
         """The columns by Arrow's far quicker parser, if the block holds no surprise."""
@@ -100,30 +134,7 @@ class RecordTable(Reader):
                 self._kinds.setdefault(name, set()).add(kind)
         return columns
 
-    def _columns(
-        self, records: Iterator[dict[str, Any]], names: Sequence[str]
-    ) -> Iterator[list[pa.Array]]:
-        while batch := list(islice(records, _BATCH_RECORDS)):
-            keys = set[str]().union(*batch)
-            yield [self._column(batch, name, keys) for name in names]
-
-    def _column(self, batch: list[dict[str, Any]], name: str, keys: set[str]) -> pa.Array:
-        values = [record.get(name) for record in batch]
-        for key in keys.difference(self.names):
-            if fold_name(key) == fold_name(name):
-                values = [
-                    r.get(key) if v is None else v for v, r in zip(values, batch, strict=True)
-                ]
-        kinds = set(map(type, values))
-        self._kinds.setdefault(name, set()).update(kinds)
-        if kinds & {bool, list}:
-            values = [_dump(v) if isinstance(v, bool | list) else v for v in values]
-        try:
-            return pa.array(values, pa.string())
-        except UnicodeEncodeError:
-            return pa.array([v and v.encode(errors="replace") for v in values], pa.string())
-
-    def _records(self, mark: re.Pattern[bytes] | None = None) -> Iterator[dict[str, Any]]:
+    def records(self, mark: re.Pattern[bytes] | None = None) -> Iterator[dict[str, Any]]:
         """With a ``mark``, blocks that lack it in lower case may be left out."""
         if self._is_list:
             self._file.refuse_if_huge()
@@ -156,7 +167,7 @@ class RecordTable(Reader):
 
     def _parsed(self, written: str, lines_before: int) -> Any:
         try:
-            return _decode(written)
+            return decode(written)
         except (json.JSONDecodeError, RecursionError) as error:
             raise InputError(
                 f"Line {lines_before + getattr(error, 'lineno', 1):,} of {self.origin} is not "
@@ -164,14 +175,18 @@ class RecordTable(Reader):
                 "must hold one object a line, or one list of objects."
             ) from None
 
-    def _flat(self, record: Any, place: str, prefix: str = "") -> dict[str, Any]:
+    def _flat(self, record: Any, place: str) -> dict[str, Any]:
         if not isinstance(record, dict):
             raise InputError(f"{place} of {self.origin} is not an object. Write each row as one.")
-        flat: dict[str, Any] = {}
-        for key, value in record.items():
-            nested = isinstance(value, dict)
-            flat |= self._flat(value, place, f"{prefix}{key}.") if nested else {prefix + key: value}
-        return flat
+        return as_record(record)
+
+
+def as_record(nested: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for key, value in nested.items():
+        is_object = isinstance(value, dict)
+        flat |= as_record(value, f"{prefix}{key}.") if is_object else {prefix + key: value}
+    return flat
 
 
 def _as_written(column: pa.Array) -> pa.Array | None:

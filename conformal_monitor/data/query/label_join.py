@@ -94,7 +94,7 @@ class LabelJoin:
             return inside
         code = self._code(self._spellings(self._labelled(rows, inside)))
         others = [name for name in rows.columns if name != "y"]
-        listed, own = ", ".join(others), code if "y" in fields else "CAST(NULL AS INTEGER)"
+        listed, own = ", ".join(others), code if "y" in fields else self._code(())
         if "uid" not in fields:
             sql = f"SELECT {listed}, {own} AS code FROM ({inside.sql}) r"
             return Relation(sql, (*others, "code"), rows.clock)
@@ -187,7 +187,7 @@ class LabelJoin:
             if code != UNLABELLED
         ]
         if not branches:
-            return "CAST(NULL AS INTEGER)"
+            return f"CAST(NULL AS {engine.integer_type})"
         return f"CASE {engine.as_text('y')} {' '.join(branches)} END"
 
 

@@ -1,0 +1,56 @@
+"""MySQL and MariaDB, whose defaults would merge ids and move times."""
+
+from collections.abc import Sequence
+from datetime import UTC
+from typing import Any
+
+import pandas as pd
+
+from conformal_monitor.data.backends.database import DatabaseEngine
+
+# The protocol's codes for a column's type, which every driver passes on.
+_TIMESTAMP, _BIT = 7, 16
+
+
+class MySqlEngine(DatabaseEngine):
+    integer_type = "SIGNED"
+    text_type = "CHAR CHARACTER SET utf8mb4"
+
+    def begin(self) -> None:
+        for statement in (
+            "SET time_zone = '+00:00'",
+            "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY",
+        ):
+            self._connection.exec_driver_sql(statement)
+
+    def as_text(self, expression: str) -> str:
+        """Compared byte by byte: the usual collations ignore case, accents and trailing spaces."""
+        is_mariadb = getattr(self._pool.dialect, "is_mariadb", False)
+        exact = "utf8mb4_nopad_bin" if is_mariadb else "utf8mb4_0900_bin"
+        return f"{super().as_text(expression)} COLLATE {exact}"
+
+    def timestamp(self, micros: int, zoned: bool) -> str:
+        return super().timestamp(micros, zoned=False)  # the session is in UTC
+
+    def readable(self, column: str, type_code: object) -> str:
+        return f"({column} + 0)" if type_code == _BIT else column
+
+    def as_id(self, column: str, example: Any) -> str:
+        is_binary = isinstance(example, bytes) and not (
+            example.isascii() and example.decode().isprintable()
+        )
+        return super().as_id(f"LOWER(HEX({column}))" if is_binary else column, example)
+
+    def frame(self, rows: Sequence[Any], names: list[str], codes: list[object]) -> pd.DataFrame:
+        """A TIMESTAMP is an instant, but arrives without a zone, just as a DATETIME does."""
+        if instants := {at for at, code in enumerate(codes) if code == _TIMESTAMP}:
+            rows = [
+                [_in_utc(value) if at in instants else value for at, value in enumerate(row)]
+                for row in rows
+            ]
+        return super().frame(rows, names, codes)
+
+
+def _in_utc(value: Any) -> Any:
+    # The zero date, which stands for none, arrives as text.
+    return None if value is None or isinstance(value, str) else value.replace(tzinfo=UTC)
