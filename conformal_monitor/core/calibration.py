@@ -27,6 +27,7 @@ from conformal_monitor.core.inputs import (
     tie_tolerance,
     why_reversed,
 )
+from conformal_monitor.core.label_chance import as_chances
 from conformal_monitor.core.rule import ClassRule, Rule
 from conformal_monitor.core.ssbc import GridPoint, Request, check_share
 
@@ -42,6 +43,7 @@ class Sample:
     """Checked labelled rows: n x K probabilities (or own scores), and each row's class position.
 
     ``groups`` numbers each row's group, rising with time; ``span`` is a group's length.
+    ``chances`` are those with which the rows were picked for labelling.
     """
 
     classes: tuple[Label, ...]
@@ -51,6 +53,7 @@ class Sample:
     tolerance: float
     groups: Ints | None = None
     span: Span = None
+    chances: Floats | None = None
 
     @classmethod
     def of(
@@ -80,6 +83,20 @@ class Sample:
             return self.grouped(None)
         return sample
 
+    def picked_with(self, chances: Any) -> Self:
+        """These rows as a sample, each picked with its own chance."""
+        if chances is None:
+            return self
+        checked = as_chances(chances, self.codes)
+        return replace(self, chances=checked if (checked < 1).any() else None)
+
+    def thinned(self, seed: int = 0) -> Self:
+        """An even sample, for methods that know no weights: all rows get the least chance."""
+        if self.chances is None:
+            return self
+        kept = np.random.default_rng(seed).random(len(self)) < self.chances.min() / self.chances
+        return replace(self.take(np.flatnonzero(kept)), chances=None)
+
     @property
     def groups_differ(self) -> bool:
         """Whether some class's scores differ between the groups far more than chance allows."""
@@ -106,22 +123,27 @@ class Sample:
 
     def take(self, rows: Ints) -> Self:
         groups = None if self.groups is None else self.groups[rows]
-        return replace(self, values=self.values[rows], codes=self.codes[rows], groups=groups)
+        chances = None if self.chances is None else self.chances[rows]
+        values, codes = self.values[rows], self.codes[rows]
+        return replace(self, values=values, codes=codes, groups=groups, chances=chances)
 
     def grid_point(self, position: int, request: Request) -> GridPoint:
         """The least cautious rank that keeps a class's promise; ``u = 0`` if it has too few rows.
 
         That is the method's own rank, or a more cautious one if the class's groups differ.
+        Sampled labels count by their weights.
         """
         n = len(self.sorted_scores[position])
         point = request.at(n, request.rank(n))
+        if self.chances is not None and point.u:
+            return self._grouped_scores(position).weighted_point(request, 1 / self.chances.min())
         if self.groups is None:
             return point
         return self._grouped_scores(position).allow_for(point, request)
 
     def audit(self, rule: Rule) -> Audit:
         """What a rule does on these rows."""
-        counts = rule.binning.count_with_standings(self.values, self.codes)
+        counts = rule.binning.count_with_standings(self.values, self.codes, self.chances)
         return Audit(rule, rule.table(counts), counts)
 
     def threshold(self, position: int, u: int) -> float:
@@ -162,7 +184,7 @@ class Sample:
             self.tolerance,
             self.own_scores,
         )
-        counts = binning.count_with_standings(self.values, self.codes)
+        counts = binning.count_with_standings(self.values, self.codes, self.chances)
         return Rule(tuple(entries), method, strict, self.own_scores, self.tolerance, counts)
 
     def calibrate(self, requests: Sequence[Request], always_include: Collection[Any] = ()) -> Rule:
@@ -176,12 +198,13 @@ class Sample:
 
     @cached_property
     def _blocks(self) -> Ints:
-        assert self.groups is not None
-        return blocks(self.groups, self.span)
+        return np.zeros_like(self.codes) if self.groups is None else blocks(self.groups, self.span)
 
     def _grouped_scores(self, position: int) -> GroupedScores:
         own = self.codes == position
-        return GroupedScores.of(self.scores[own, position], self._blocks[own], self.tolerance)
+        weights = None if self.chances is None else 1 / self.chances[own]
+        scores = self.scores[own, position]
+        return GroupedScores.of(scores, self._blocks[own], self.tolerance, weights)
 
     def _is_sorted(self) -> bool:
         """Rows that were put in the order of a probability tell nothing by their order."""
@@ -239,6 +262,7 @@ def calibrate(
     always_include: Collection[Any] = (),
     own_scores: bool = False,
     groups: Any = None,
+    label_chance: Any = None,
 ) -> Rule:
     """Freeze one threshold for each class.
 
@@ -270,13 +294,16 @@ def calibrate(
         Each row's group, such as its day or its customer. Rows of one group may resemble each
         other. Where they do, a threshold is as much more cautious as new groups call for, and
         its promise is approximate.
+    label_chance
+        The chance with which each row was picked for labelling, if that was not the same for all.
+        Rows then count by one over their chance, and the promise is approximate.
 
     Raises
     ------
     InfeasibleError
         If a class has too few rows. It says how many are needed.
     """
-    sample = Sample.of(proba, y, classes, own_scores, groups)
+    sample = Sample.of(proba, y, classes, own_scores, groups).picked_with(label_chance)
     requests = make_requests(
         sample.classes, alpha, delta, window, method, strict=strict, joint_delta=joint_delta
     )

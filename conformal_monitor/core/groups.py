@@ -63,16 +63,23 @@ def blocks(groups: Ints, span: Span) -> Ints:
 
 @dataclass(frozen=True, eq=False)
 class GroupedScores:
-    """One class's scores in rising order, and the block of each, numbered from 0 without gaps."""
+    """One class's scores in rising order, and the block of each, numbered from 0 without gaps.
+
+    ``weights`` are those of sampled labels.
+    """
 
     scores: Floats
     block: Ints
     tolerance: float
+    weights: Floats | None = None
 
     @classmethod
-    def of(cls, scores: Floats, block: Ints, tolerance: float) -> "GroupedScores":
+    def of(
+        cls, scores: Floats, block: Ints, tolerance: float, weights: Floats | None = None
+    ) -> "GroupedScores":
         order = np.argsort(scores)
-        return cls(scores[order], np.unique(block, return_inverse=True)[1][order], tolerance)
+        numbers = np.unique(block, return_inverse=True)[1][order]
+        return cls(scores[order], numbers, tolerance, None if weights is None else weights[order])
 
     def chance_alike(self) -> float:
         """The p-value of "the blocks differ only by chance", from their mean normal scores."""
@@ -93,9 +100,7 @@ class GroupedScores:
         rates = misses.sum(axis=1) / point.n
         worth = self._worth(misses, rates, sizes)
         rates, worth = rates[:-1], np.minimum(worth[:-1], worth[-1])
-        # Few groups show their own variance only roughly.
-        tail, freedom = min(request.delta, 0.25), max(even_groups(sizes) - 1, 1)
-        sure = np.minimum(worth * (ndtri(tail) / stdtrit(freedom, tail)) ** 2, point.n)
+        sure = np.minimum(worth * _allowance(request, sizes), point.n)
         kept = _confidence(request, rates, sure, point.n, len(sizes))
         at = int(np.flatnonzero(kept >= 1 - request.delta).max(initial=0))
         if request.method == "standard":  # it ignores delta
@@ -106,6 +111,30 @@ class GroupedScores:
             confidence=min(plain.confidence, float(kept[at])),
             effective_n=max(round(min(worth[-1], point.n)), 1),
         )
+
+    def weighted_point(self, request: Request, heaviest: float) -> GridPoint:
+        """The least cautious rank that keeps the promise, by the effective size of the sample."""
+        assert self.weights is not None
+        rows, sizes = len(self.scores), np.bincount(self.block, self.weights)
+        falling, cases = self.weights[::-1], sizes.sum()
+        edge = int(np.searchsorted(falling.cumsum(), request.alpha * cases)) + 1
+        ranks = np.unique(np.linspace(1, edge, _RANKS_TRIED).round().astype(np.int64))
+        misses = self._misses(ranks)
+        rates = misses.sum(axis=1) / cases
+        # Where the promise is just broken. One of the heaviest labels may have escaped the sample.
+        sides = np.append(falling[:edge], heaviest), np.append(falling[edge:], heaviest)
+        missed, covered = ((side**2).sum() / side.sum() for side in sides)
+        worth = sure = cases / (missed * (1 - request.alpha) + covered * request.alpha)
+        if self.chance_alike() <= _CHANCE:
+            worth = min(worth, self._worth(misses[-1:], rates[-1:], sizes)[0])
+            sure = min(sure, worth * _allowance(request, sizes))
+        kept = _confidence(request, rates, np.full(len(ranks), sure), sure, len(sizes))
+        is_kept = (
+            rates <= request.alpha if request.method == "standard" else kept >= 1 - request.delta
+        )
+        at = int(np.flatnonzero(is_kept).max(initial=0))
+        point = request.at(rows, int(ranks[at]))
+        return replace(point, confidence=float(kept[at]), effective_n=max(round(worth), 1))
 
     def _normal_scores(self) -> Floats:
         below, up_to = (np.searchsorted(self.scores, self.scores, s) for s in ("left", "right"))
@@ -123,10 +152,12 @@ class GroupedScores:
         limits = self.scores[-ranks] + self.tolerance
         first_missed_at = np.searchsorted(-limits, -self.scores, "right")
         shape = len(ranks) + 1, int(self.block.max()) + 1
-        cells = np.bincount(first_missed_at * shape[1] + self.block, minlength=shape[0] * shape[1])
+        cells = np.bincount(
+            first_missed_at * shape[1] + self.block, self.weights, shape[0] * shape[1]
+        )
         return cells.reshape(shape).cumsum(axis=0)[:-1]
 
-    def _worth(self, misses: Ints, rates: Floats, sizes: Ints) -> Floats:
+    def _worth(self, misses: Ints, rates: Floats, sizes: Any) -> Floats:
         """The independent rows whose miss rate would vary as much, by leaving out each block."""
         rows = sizes.sum()
         moves = (misses - rates[:, None] * sizes) / (rows - sizes)
@@ -138,7 +169,7 @@ class GroupedScores:
         if len(sizes) < _FEWEST_FOR_RUNS:
             return 1.0
         scores = self._normal_scores()
-        moves = np.bincount(self.block, scores - scores.mean()) / np.sqrt(sizes)
+        moves = np.bincount(self.block, scores - scores.mean()) / np.sqrt(np.bincount(self.block))
         correlation = float(moves[1:] @ moves[:-1] / (moves @ moves + 1e-300)) + 1 / len(sizes)
         if correlation < 1.3 / np.sqrt(len(sizes)):
             return 1.0
@@ -146,7 +177,13 @@ class GroupedScores:
         return float((1 + correlation) / (1 - correlation))
 
 
-def _confidence(request: Request, rates: Floats, worth: Floats, rows: int, groups: int) -> Floats:
+def _allowance(request: Request, sizes: Any) -> float:
+    """Few groups show their own variance only roughly, which takes this share off their worth."""
+    tail, freedom = min(request.delta, 0.25), max(even_groups(sizes) - 1, 1)
+    return float((ndtri(tail) / stdtrit(freedom, tail)) ** 2)
+
+
+def _confidence(request: Request, rates: Floats, worth: Floats, rows: float, groups: int) -> Floats:
     """The chance that the promise is kept, at each miss rate seen in ``worth`` independent rows."""
     if request.window is None:
         return np.asarray(betainc(rates * worth + 1, (1 - rates) * worth, request.alpha))

@@ -15,6 +15,7 @@ from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json, check_version, stamp
 from conformal_monitor.core.inputs import Floats, Label, as_probabilities, as_scores, encode_labels
+from conformal_monitor.core.label_chance import as_chances
 from conformal_monitor.core.policy import PolicyLike, resolve_policy
 from conformal_monitor.core.prediction import prediction_frame
 from conformal_monitor.core.ssbc import Request
@@ -118,9 +119,15 @@ class Rule:
             index=proba.index if isinstance(proba, pd.Series | pd.DataFrame) else None,
         )
 
-    def audit(self, proba: Any, y: Any) -> Audit:
-        """Count labelled rows that calibration never saw: the source of rates and envelopes."""
-        counts = self.count(proba, y, allow_missing=False)
+    def audit(self, proba: Any, y: Any, *, label_chance: Any = None) -> Audit:
+        """Count labelled rows that calibration never saw: the source of rates and envelopes.
+
+        ``label_chance`` is the chance with which each row was picked for labelling.
+        """
+        values = self.checked(proba)
+        codes = encode_labels(y, self.classes, len(values))
+        chances = None if label_chance is None else as_chances(label_chance, codes)
+        counts = self.binning.count_with_standings(values, codes, chances)
         if not counts.rows:
             raise InputError("The audit has no rows. Keep some labelled rows out of calibration.")
         return Audit(self, self.table(counts), counts)

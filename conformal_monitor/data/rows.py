@@ -10,7 +10,7 @@ from numpy.typing import NDArray
 
 from conformal_monitor.core.calibration import Sample
 from conformal_monitor.core.groups import Span
-from conformal_monitor.core.inputs import Ints, Label
+from conformal_monitor.core.inputs import Floats, Ints, Label
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,13 +31,15 @@ class Rows:
     origin: str = ""
     groups: Ints | None = None
     span: Span = None
+    chances: Floats | None = None  # of being picked for labelling
 
     def __len__(self) -> int:
         return len(self.labels)
 
     def sample(self, own_scores: bool = False) -> Sample:
         """The rows, checked and in their groups, for calibrating and auditing."""
-        return Sample.of(self.proba, self.labels, self.classes, own_scores, self.groups, self.span)
+        rows = Sample.of(self.proba, self.labels, self.classes, own_scores, self.groups, self.span)
+        return rows.picked_with(self.chances)
 
 
 def as_objects(column: Any) -> NDArray[Any]:

@@ -80,3 +80,27 @@ def test_a_budget_that_cannot_be_met_is_refused(budget, message):
     proba, y = draw(rng, 1_000)
     with pytest.raises(cm.InputError, match=message):
         pick_labels(cm.calibrate(proba, y), proba, budget)
+
+
+@pytest.mark.parametrize("gap", [1.0, 2.2], ids=["hedging", "abstaining"])
+def test_a_rule_calibrated_on_sampled_labels_keeps_its_promise(gap):
+    rng = np.random.default_rng(5)
+    in_service = cm.calibrate(*draw(rng, 2_000, gap=gap))
+    proba, y = draw(rng, 400_000, gap=gap)
+    scores, coverage = np.sort(1 - proba[y == 1, 1]), []
+    for _ in range(300):
+        proba, y = draw(rng, 6_000, gap=gap)
+        codes, chances = sampled(in_service, rng, proba, y)
+        known = codes >= 0
+        rule = cm.calibrate(proba[known], y[known], label_chance=chances[known])
+        coverage.append(np.searchsorted(scores, rule.thresholds[1]) / len(scores))
+    assert np.mean(np.array(coverage) < 0.9) <= 0.14
+    assert np.median(coverage) < 0.935
+
+
+@pytest.mark.parametrize("chance", [0, 1.5, np.nan, -0.1])
+def test_an_impossible_chance_is_refused(chance):
+    proba, y = draw(np.random.default_rng(6), 200)
+    chances = np.where(np.arange(200) == 7, chance, 0.5)
+    with pytest.raises(cm.InputError, match=r"label_chance is .* at position 7"):
+        cm.calibrate(proba, y, label_chance=chances)
