@@ -19,6 +19,10 @@ T = TypeVar("T")
 UNLABELLED = -1
 MOST_CLASSES = 1_000
 
+# How far outside 0 to 1 single precision can leave a probability, which then counts as 0 or 1.
+OVERSHOOT = 1e-5
+
+_MOST_OFF = 0.1
 _PRINTING_ERROR = 2.0**-49
 # A model's own arithmetic moves this far with the batch size and the parsing of its inputs.
 _DOUBLE_TOLERANCE = 2.0**-40
@@ -26,8 +30,24 @@ _SINGLE_TOLERANCE = 2.0**-22
 
 
 def sum_tolerance(n_classes: int) -> float:
-    """How far a row's probabilities may sum from 1: room for logs rounded to three decimals."""
-    return min(0.05, 0.000501 * n_classes)
+    """How far a row's probabilities may sum from 1: room for logs rounded to two decimals."""
+    return min(_MOST_OFF, 0.00501 * n_classes)
+
+
+def add_up(probabilities: Floats) -> Bools:
+    """Whether each row sums to 1, but for rounding."""
+    n_classes = probabilities.shape[1]
+    sums = probabilities @ np.ones(n_classes)
+    near = np.abs(sums - 1) <= sum_tolerance(n_classes)
+    if sum_tolerance(n_classes) == _MOST_OFF:
+        # Among many classes most probabilities round to 0, and much of the sum is lost with them.
+        doubtful = np.flatnonzero(~near & (sums > 0))
+        for steps in (100, 1_000):
+            scaled = probabilities[doubtful] * steps
+            is_rounded = (np.abs(scaled - scaled.round()) < 1e-3).all(axis=1)
+            room = 0.5 * np.where(sums[doubtful] < 1, n_classes, (scaled > 0).sum(axis=1)) / steps
+            near[doubtful] |= is_rounded & (np.abs(sums[doubtful] - 1) <= room)
+    return near
 
 
 def plain_label(value: object) -> Label:
@@ -92,19 +112,16 @@ def as_probabilities(proba: Any, classes: Sequence[Label]) -> Floats:
     """An n x K float64 matrix of valid probabilities; 1-D input is the second class's."""
     values = _numbers(_in_class_order(proba, classes), "probabilities")
     if len(classes) == 2 and (values.ndim == 1 or values.shape[1:] == (1,)):
-        second = values.reshape(-1)
-        _check_range(second)
+        second = _in_range(values.reshape(-1))
         return np.column_stack([1 - second, second])
-    values = _matrix(values, classes, "probabilities")
-    _check_range(values)
-    sums = values @ np.ones(len(classes))
-    off = np.abs(sums - 1) > sum_tolerance(len(classes))
+    values = _in_range(_matrix(values, classes, "probabilities"))
+    off = ~add_up(values)
     if off.any():
         row = int(off.argmax())
         raise InputError(
             f"Probabilities must sum to 1 in each row, but {int(off.sum())} rows do not (the row "
-            f"at position {row} sums to {sums[row]:.6g}). Give one column for every class, "
-            "or normalise the rows."
+            f"at position {row} sums to {values[row].sum():.6g}). Give one column for every "
+            "class, or normalise the rows."
         )
     return values
 
@@ -229,6 +246,8 @@ def _in_class_order(values: Any, classes: Sequence[Label]) -> Any:
 def _numbers(values: Any, noun: str) -> Floats:
     try:
         if isinstance(values, pd.Series | pd.DataFrame):
+            if isinstance(values, pd.Series) and len(values) and np.ndim(values.iloc[0]) == 1:
+                return np.array(values.tolist(), dtype=np.float64)
             return values.to_numpy(dtype=np.float64, na_value=np.nan)
         return np.asarray(values, dtype=np.float64)
     except (TypeError, ValueError) as error:
@@ -247,16 +266,18 @@ def _matrix(values: Floats, classes: Sequence[Label], noun: str) -> Floats:
     return values
 
 
-def _check_range(values: Floats) -> None:
+def _in_range(values: Floats) -> Floats:
     if not values.size or (values.min() >= 0 and values.max() <= 1):
-        return
+        return values
+    if values.min() >= -OVERSHOOT and values.max() <= 1 + OVERSHOOT:
+        return values.clip(0, 1)
     missing = np.isnan(values)
     if missing.any():
         raise InputError(
             f"{int(missing.sum())} probabilities are missing or NaN (first at position "
             f"{int(np.argwhere(missing)[0, 0])}). Score those rows again, or leave them out."
         )
-    first = tuple(np.argwhere((values < 0) | (values > 1))[0])
+    first = tuple(np.argwhere((values < -OVERSHOOT) | (values > 1 + OVERSHOOT))[0])
     raise InputError(
         f"Probabilities must lie between 0 and 1, but the row at position {first[0]} has "
         f"{float(values[first])!r}. Convert logits, margins or percentages to probabilities."

@@ -54,31 +54,57 @@ class LabelReader:
 
 
 def infer_classes(
-    spellings: Mapping[str, int], is_text: bool, named: Sequence[str] = ()
+    spellings: Mapping[str, int],
+    is_text: bool,
+    named: Sequence[str] = (),
+    positive: str | None = None,
+    fewest: int = 2,
 ) -> tuple[Label, ...]:
     """The sorted classes, from each spelling's number of rows.
 
     ``named`` are classes that probability columns name. They count if they cover every label.
+    Labels that look missing, or like another's spelling, are classes if there would otherwise be
+    under ``fewest``.
     """
     by_use = sorted(spellings, key=lambda text: (-spellings[text], text))
     known = LabelReader(named)
     if len(named) > 1 and all(known.find(text) is not None for text in by_use):
         names = list(named)
     else:
+        written = list(dict.fromkeys(map(tidy, by_use)))
+        labels = [t for t in written if t == positive or not _is_missing(t, written, fewest)]
         distinct: dict[str | float, str] = {}
-        for text in by_use:
-            distinct.setdefault(fold(text), tidy(text))
-        names = [text for key, text in distinct.items() if key not in MISSING]
-        # Beside other words, "none" is a class, as in none, mild, severe.
-        if "none" in distinct and all(isinstance(fold(text), str) for text in names):
-            names.append(distinct["none"])
+        for text in labels:
+            # As numbers of versions or of sections, 1.1 and 1.10 differ.
+            is_dotted = re.fullmatch(r"\d+\.\d*[1-9]\d*", text)
+            distinct.setdefault(text if is_dotted else fold(text), text)
+        # "A" and "a" may be two classes, but "Yes" and "yes" are one.
+        are_letters = all(len(text) == 1 for text in labels)
+        is_short = len(distinct) < fewest == len(labels) and (are_letters or fewest > 2)
+        names = labels if is_short else list(distinct.values())
     typed = list[Label](names) if is_text else _typed(names)
     return resolve_classes(None, sorted(typed))
+
+
+def _is_missing(text: str, written: Sequence[str], fewest: int) -> bool:
+    """Whether a label stands for none at all, given the column's other labels."""
+    if fold(text) not in MISSING:
+        return False
+    others = [other for other in written if fold(other) not in MISSING]
+    if not others or not all(isinstance(fold(other), str) for other in others):
+        return True
+    if fold(text) == "none":  # as in none, mild, severe
+        return False
+    if text == "-":
+        return "+" not in others
+    return not (text == "NA" and len(others) < fewest and all(map(str.isupper, others)))
 
 
 def _typed(names: Sequence[str]) -> list[Label]:
     values = [fold(name) for name in names]
     if any(isinstance(v, str) for v in values) or any(re.match(r"0\d", name) for name in names):
+        return list(names)
+    if len(set(values)) < len(values):
         return list(names)
     if all(name.casefold() in _TRUTH for name in names):
         return [bool(value) for value in values]

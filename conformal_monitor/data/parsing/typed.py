@@ -1,8 +1,10 @@
 """Frames, Parquet and Arrow files: sources whose columns have types."""
 
+import json
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -23,7 +25,7 @@ class ParquetTable(Reader):
     def batches(self, names: Sequence[str]) -> Iterator[list[pa.Array]]:
         with self.file.open() as raw:
             for batch in pq.ParquetFile(raw).iter_batches(BATCH_ROWS, columns=list(names)):
-                yield [batch.column(name) for name in names]
+                yield [_plain(batch.column(name), batch.field(name)) for name in names]
 
     def extent(self, name: str) -> tuple[int, Any, Any] | None:
         """A column's number of values, its least and its greatest, if the footer has them."""
@@ -45,7 +47,7 @@ class ArrowTable(Reader):
 
     def batches(self, names: Sequence[str]) -> Iterator[list[pa.Array]]:
         for batch in self._table.select(names).to_batches(4 * BATCH_ROWS):
-            yield batch.columns
+            yield list(map(_plain, batch.columns, batch.schema))
 
 
 class PandasTable(Reader):
@@ -68,12 +70,57 @@ class PandasTable(Reader):
 
 
 def to_arrow(column: Any) -> pa.Array:
+    """A pandas column. A period becomes its start, and a bin its text."""
+    kind = column.dtype
+    if isinstance(kind, pd.SparseDtype):
+        return to_arrow(pd.Series(np.asarray(column)))
+    if isinstance(kind, pd.CategoricalDtype) and _is_pandas_only(kind.categories.dtype):
+        codes = pd.Categorical(column).codes
+        return to_arrow(kind.categories).take(pa.array(codes, mask=codes < 0))
+    if isinstance(kind, pd.PeriodDtype):
+        return pa.array(pd.PeriodIndex(column).to_timestamp(), from_pandas=True)
+    if isinstance(kind, pd.IntervalDtype):
+        return _as_strings(column)
     try:
         return pa.array(column, from_pandas=True)
     except (pa.ArrowException, OverflowError, TypeError):
         # Mixed objects, such as 1 and "1", have only their text in common.
-        gaps = pd.isna(column)
-        return pa.array([None if gap else str(v) for v, gap in zip(column, gaps, strict=True)])
+        return _as_strings(column)
+
+
+def _as_strings(column: Any) -> pa.Array:
+    texts = [None if gap else str(v) for v, gap in zip(column, pd.isna(column), strict=True)]
+    return pa.array(texts, pa.string())
+
+
+def _is_pandas_only(kind: Any) -> bool:
+    return isinstance(kind, pd.PeriodDtype | pd.IntervalDtype)
+
+
+def is_from_pandas(field: pa.Field) -> bool:
+    """Whether the column holds pandas' periods or bins, whose stored numbers mean nothing alone."""
+    return _extension(field)[0] in ("pandas.period", "pandas.interval")
+
+
+def _extension(field: pa.Field) -> tuple[str, bytes]:
+    """The name and parameters of the column's extension type, whether or not Arrow knows it."""
+    if isinstance(field.type, pa.ExtensionType):
+        return field.type.extension_name, field.type.__arrow_ext_serialize__()
+    stated = field.metadata or {}
+    name = stated.get(b"ARROW:extension:name", b"").decode()
+    return name, stated.get(b"ARROW:extension:metadata", b"")
+
+
+def _plain(column: pa.Array, field: pa.Field) -> pa.Array:
+    if not is_from_pandas(field):
+        return column
+    name, parameters = _extension(field)
+    stored, stated = getattr(column, "storage", column), json.loads(parameters)
+    if name == "pandas.period":
+        ordinals = stored.fill_null(pd.NaT.value).to_numpy()
+        return to_arrow(pd.PeriodIndex.from_ordinals(ordinals, freq=stated["freq"]))
+    left, right = (side.to_pandas() for side in stored.flatten())
+    return to_arrow(pd.IntervalIndex.from_arrays(left, right, stated["closed"]))
 
 
 def frame_table(frame: Any) -> Reader:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from conformal_monitor.core.binning import LineBinning, SetBinning
-from conformal_monitor.core.inputs import sum_tolerance
+from conformal_monitor.core.inputs import OVERSHOOT, sum_tolerance
 from conformal_monitor.data.backends.base import Engine, search
 from conformal_monitor.data.query.columns import ScoreColumns
 
@@ -18,7 +18,8 @@ def is_valid(engine: Engine, scores: ScoreColumns) -> str:
     if scores.kind == "score":
         most = engine.number(sys.float_info.max)
         return " AND ".join(f"ABS({p}) <= {most}" for p in scores.fields)
-    tests = [f"{p} >= 0 AND {p} <= 1" for p in scores.fields]
+    low, high = engine.number(-OVERSHOOT), engine.number(1 + OVERSHOOT)
+    tests = [f"{p} >= {low} AND {p} <= {high}" for p in scores.fields]
     if len(tests) > 1:
         tolerance = engine.number(sum_tolerance(len(tests)))
         tests.append(f"ABS({' + '.join(scores.fields)} - 1) <= {tolerance}")
@@ -31,14 +32,19 @@ def keys(engine: Engine, binning: LineBinning | SetBinning, scores: ScoreColumns
         return {"vw": _line_view(engine, binning, scores)}
     classes = range(binning.n_classes)
     score = [f"(1 - p{c})" if binning.from_probabilities else f"p{c}" for c in classes]
-    inside = [f"{score[c]} <= {engine.number(binning.limits[c])}" for c in classes]
+
+    def written(cut: float) -> str:
+        # A probability just below 0 counts as 0, so its score is within any cut from 1 up.
+        return engine.number(cut + 1 if binning.from_probabilities and cut >= 1 else cut)
+
+    inside = [f"{score[c]} <= {written(binning.limits[c])}" for c in classes]
     best = " ".join(
         f"WHEN {' AND '.join(f'{score[c]} <= {later}' for later in score[c + 1 :])} THEN {c}"
         for c in classes[:-1]
     )
     bins = " ".join(
         f"WHEN {c} THEN "
-        + search(score[c], [engine.number(cut) for cut in cuts], range(len(cuts) + 1), "<=")
+        + search(score[c], [written(cut) for cut in cuts], range(len(cuts) + 1), "<=")
         for c, cuts in enumerate(binning.class_cuts)
     )
     # The view follows from the set and the best class, which is all that the engine gives.
@@ -62,7 +68,8 @@ def histogram(engine: Engine, binning: LineBinning, scores: ScoreColumns) -> His
     x = "p1" if scores.columns[1] else "(1 - p0)"
     value = _if_valid(engine, scores, x) if scores.columns[0] else f"COALESCE(p1, {INVALID})"
     starts = np.array([0, *(cut for cut in binning.cuts if 0 < cut <= 1)], dtype=float)
-    bounds = ", ".join(map(engine.number, [*np.nextafter(starts, -1), 1]))
+    ends = [*np.nextafter([-OVERSHOOT, *starts[1:]], -1), 1 + OVERSHOOT]
+    bounds = ", ".join(map(engine.number, ends))
     views = np.searchsorted(binning.cuts, starts, "right").tolist()
     return Histogram(value, f"[{bounds}]", [INVALID, *views, INVALID])
 

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from conformal_monitor.core.errors import InputError
-from conformal_monitor.core.inputs import Bools, Floats, sum_tolerance
+from conformal_monitor.core.inputs import OVERSHOOT, Bools, Floats, add_up
 from conformal_monitor.data.backends.base import Clock, Source
 from conformal_monitor.data.parsing.times import iso
 from conformal_monitor.data.query.columns import (
@@ -72,8 +72,8 @@ def values_of(rows: pd.DataFrame, scores: ScoreColumns) -> Floats:
 def are_valid(values: Floats, probabilities: bool) -> Bools:
     if not probabilities:
         return np.asarray(np.isfinite(values).all(axis=1))
-    adds_up = np.abs(values.sum(axis=1) - 1) <= sum_tolerance(values.shape[1])
-    return np.asarray(((values >= 0) & (values <= 1)).all(axis=1) & adds_up)
+    in_range = (values.min(axis=1) >= -OVERSHOOT) & (values.max(axis=1) <= 1 + OVERSHOOT)
+    return np.asarray(in_range & add_up(values))
 
 
 def invalid_row(
@@ -94,7 +94,8 @@ def invalid_row(
                 f"{start} is missing or NaN, and every row needs its probabilities. "
                 "Score the row again, or remove it."
             )
-        if not np.isfinite(value) or (scores.kind == "probability" and not 0 <= value <= 1):
+        in_range = -OVERSHOOT <= value <= 1 + OVERSHOOT
+        if not np.isfinite(value) or (scores.kind == "probability" and not in_range):
             return InputError(
                 f"{start} is {float(value)!r}, but probabilities must lie between 0 and 1. "
                 "Convert logits, margins or percentages to probabilities, or write 85% for 0.85."

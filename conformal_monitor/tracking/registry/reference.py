@@ -21,6 +21,7 @@ FEATURES_TAG = "conformal_monitor.features_run"
 _FOLDER = "reference"
 _FILES = {IDS_TAG: "ids.parquet", FEATURES_TAG: "features.parquet"}
 _MOST_FEATURE_ROWS = 5_000
+_OBJECTS_AS_TEXT = {"mixed", "mixed-integer", "complex", "decimal", "interval", "period"}
 _TRUE_CLASS = "conformal_monitor.true_class"
 
 
@@ -78,9 +79,25 @@ def dataset_input(context: str, origin: str, rows: int, content: bytes | Counts)
 
 
 def _storable(frame: pd.DataFrame) -> pd.DataFrame:
-    """Parquet needs text for names, and one type in each column."""
+    """Parquet needs text for names. A column that it cannot give back as it was becomes text."""
     frame = frame.rename(columns=str)
     for name in frame.columns:
-        if pd.api.types.infer_dtype(frame[name], skipna=True) in ("mixed", "mixed-integer"):
-            frame[name] = frame[name].map(str, na_action="ignore")
+        if isinstance(frame[name].dtype, pd.SparseDtype):
+            frame[name] = np.asarray(frame[name])
+        if not _fits_parquet(frame[name]):
+            frame[name] = frame[name].astype(object).map(str, na_action="ignore")
     return frame
+
+
+def _fits_parquet(column: "pd.Series[Any]") -> bool:
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        known = column.dtype.categories
+        return known.dtype.kind in "iufbM" or known.inferred_type == "string"
+    if column.dtype.kind == "c":
+        return False
+    if column.dtype != object:
+        return True
+    held = pd.api.types.infer_dtype(column, skipna=True)
+    if held == "integer":
+        return all(-(2**63) <= value < 2**63 for value in column.dropna())
+    return held not in _OBJECTS_AS_TEXT
