@@ -4,7 +4,7 @@ Counting engines translate the comparisons stated here; they never derive their 
 """
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Any
@@ -71,12 +71,9 @@ class Binning(ABC):
         self, values: Floats, codes: Ints, chances: Floats | None = None
     ) -> Counts:
         """As ``count``, with what it takes to estimate the rows that have no label."""
-        standings = self.standings(values)
-        tables = [
-            self.tally_standings(c, codes, standings[:, c], None, chances)
-            for c in range(self.n_classes)
-        ]
-        return replace(self.count(values, codes, chances), standings=np.array(tables))
+        classes = range(self.n_classes)
+        table = self.tally_standings(classes, codes, self.standings(values), None, chances)
+        return replace(self.count(values, codes, chances), standings=table)
 
     def standings(self, values: Floats) -> Ints:
         """Row x class: the class's role times ``n_bins``, plus the bin of its score."""
@@ -92,18 +89,46 @@ class Binning(ABC):
         return np.asarray(roles * self.n_bins + bins)
 
     def tally_standings(
-        self, position: int, codes: Ints, standing: Ints, rows: Ints | None, chances: Floats | None
+        self,
+        classes: Sequence[int],
+        codes: Ints,
+        standings: Ints,
+        rows: Ints | None,
+        chances: Floats | None,
     ) -> Ints:
-        """One class's standing x label. Sampled labels keep their number, in weighted shares."""
-        label = np.where(codes == UNLABELLED, WAITING, np.where(codes == position, OWN, OTHER))
-        at, shape = standing * 3 + label, (ROLES * self.n_bins, 3)
-        table = _tally(at, rows, shape)
+        """Class x standing x label, with zeros beyond ``classes``.
+
+        Sampled labels keep their number, in the shares that their weights give.
+        """
+        at, shape = self._standing_cells(classes, codes, standings)
+        table = _tally(at, None if rows is None else np.repeat(rows, len(classes)), shape)
         if chances is not None:
-            sums = _tally(at, label_weights(codes, chances) * (1 if rows is None else rows), shape)
-            labelled = table[:, OWN] + table[:, OTHER]
-            table[:, OWN] = np.rint(labelled * sums[:, OWN] / np.maximum(sums.sum(axis=1), 1))
-            table[:, OTHER] = labelled - table[:, OWN]
+            weights = label_weights(codes, chances) * (1 if rows is None else rows)
+            sums = _tally(at, np.repeat(weights, len(classes)), shape)
+            labelled = table[..., OWN] + table[..., OTHER]
+            table[..., OWN] = np.rint(labelled * sums[..., OWN] / np.maximum(sums.sum(axis=2), 1))
+            table[..., OTHER] = labelled - table[..., OWN]
         return table
+
+    def tally_lags(
+        self, classes: Sequence[int], codes: Ints, standings: Ints, rows: Ints | None, lags: Ints
+    ) -> dict[int, Ints]:
+        """The labels of each lag above 0, as class x standing x (own class, other)."""
+        late = (lags > 0) & (codes != UNLABELLED)
+        found, which = np.unique(lags[late], return_inverse=True)
+        at, shape = self._standing_cells(classes, codes[late], standings[late])
+        at += np.repeat(which, len(classes)) * int(np.prod(shape))
+        sizes = None if rows is None else np.repeat(rows[late], len(classes))
+        tables = _tally(at, sizes, (len(found), *shape))[..., :WAITING]
+        return dict(zip(found.tolist(), tables, strict=True))
+
+    def _standing_cells(
+        self, classes: Sequence[int], codes: Ints, standings: Ints
+    ) -> tuple[Ints, tuple[int, int, int]]:
+        label = np.where(codes[:, None] == np.array(classes), OWN, OTHER)
+        label[codes == UNLABELLED] = WAITING
+        shape = self.n_classes, ROLES * self.n_bins, 3
+        return np.ravel((np.array(classes) * shape[1] + standings) * 3 + label), shape
 
     @abstractmethod
     def _counter(self, values: Floats, codes: Ints) -> "Tally": ...

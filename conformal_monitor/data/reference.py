@@ -77,6 +77,7 @@ def read_reference(
             tuple(notices),
             sources.log.origin,
             *group_rows(rows, relation.clock, settings),
+            chances=join.check_chances(rows),
         )
 
 

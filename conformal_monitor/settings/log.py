@@ -60,6 +60,16 @@ class LogSettings(Section):
         "The table or view of labels, in the database of labels or else of data.",
         example="outcomes",
     )
+    label_time: str | None = option(
+        None,
+        "The column of times at which labels became known. Of an id's labels, the latest counts.",
+        example="labelled_at",
+    )
+    label_chance: str | None = option(
+        None,
+        "The column of chances, above 0, with which rows were picked for labelling.",
+        example="label_chance",
+    )
     where: dict[str, str] = option(
         {}, "Use only the rows with these values, as COLUMN=VALUE.", example={"region": "EU"}
     )

@@ -2,8 +2,8 @@
 
 import sys
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, replace
 from datetime import date
 from typing import Any, Literal, Self, TypeVar
 from zoneinfo import ZoneInfo
@@ -80,11 +80,20 @@ def search(expression: str, cuts: Sequence[str], leaves: Sequence[object], below
 
 @dataclass(frozen=True)
 class Clock:
-    """``wall`` is the zone of a column whose times name none; ``unit`` is in microseconds."""
+    """``wall`` is the zone of a column whose times name none; ``unit`` is in microseconds.
+
+    ``of_labels`` is the clock of the labels' times, where a relation has both.
+    """
 
     write: Callable[[int], str] = str
     wall: ZoneInfo | None = None
     unit: int = 1
+    of_labels: "Clock | None" = None
+
+    @classmethod
+    def of_fields(cls, clocks: Mapping[str, "Clock | None"]) -> "Clock":
+        """From the clocks of a relation's columns, by alias."""
+        return replace(clocks.get("t") or cls(), of_labels=clocks.get("lt"))
 
     @classmethod
     def of_timestamps(cls, engine: Engine, wall: ZoneInfo | None) -> Self:

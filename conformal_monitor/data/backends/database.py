@@ -254,10 +254,10 @@ class DatabaseSource(Source):
         return f"{column} < {self.engine.bound(moment)}"
 
     def relation(self, fields: Fields, since: int | None = None) -> Relation:
-        expressions, clock = {}, Clock()
+        expressions, clocks = {}, {}
         for alias, field in fields.items():
-            expressions[alias], own_clock = self._form(field) or ("NULL", None)
-            clock = own_clock or clock
+            expressions[alias], clocks[alias] = self._form(field) or ("NULL", None)
+        clock = Clock.of_fields(clocks)
         if position := self._position(fields["uid"].name if "uid" in fields else None):
             expressions["pos"] = position
         listed = ", ".join(f"{expression} AS {alias}" for alias, expression in expressions.items())

@@ -47,6 +47,7 @@ class Sources:
         data = settings.data if given is None else given
         labels = settings.labels or (data if settings.labels_table else None)
         self.labels: Source | None = None
+        self.label_fields: Fields = {}
         if settings.engine == "spark" or type(data).__module__.startswith("pyspark"):
             self.log = self._on_spark(data)
             return
@@ -66,6 +67,8 @@ class Sources:
 
         log, labels = self.log, self.labels
         together = labels is None or labels.engine is log.engine
+        if isinstance(labels, DatabaseSource):
+            together = together and labels.is_tidy(self.label_fields)
         if together and isinstance(log, DatabaseSource) and log.is_tidy(fields):
             return
         if isinstance(log, DatabaseSource):

@@ -112,6 +112,7 @@ class Scanner:
     def fingerprint(self, file: File, fields: Fields, rows: int) -> str:
         """A hash of the first rows, without their labels, which may be filled in later."""
         telling = {a: f for a, f in fields.items() if f.kind in ("probability", "score", "feature")}
+        telling.pop("ch", None)  # a label's chance comes with the label
         table = self.table(file)
         if isinstance(table, ParquetTable):
             names = [find_column(f.name, table.names, table.origin) for f in telling.values()]
@@ -162,7 +163,7 @@ class Scanner:
         lowered = [name.lower() for name in [*first.names, "file_index", "file_row_number"]]
         if len(set(lowered)) < len(lowered) or any(t.schema != first.schema for t in tables):
             return None
-        expressions, clock = {}, Clock()
+        expressions, clocks = {}, {}
         for alias, field in fields.items():
             name = find_column(field.name, first.names, first.origin)
             if name is None and field.kind == "text" and (own := self._by_folder(files, field)):
@@ -176,7 +177,10 @@ class Scanner:
                 self.text_names.add(field.name)
             if field.kind == "time":
                 zoned = getattr(kind, "tz", None)
-                clock = Clock.of_timestamps(self._engine, None if zoned else self.times.zone)
+                clocks[alias] = Clock.of_timestamps(
+                    self._engine, None if zoned else self.times.zone
+                )
+        clock = Clock.of_fields(clocks)
         return Scan(self._read([file.path for file in files], ""), expressions, clock, True)
 
     def _by_folder(self, files: Sequence[File], field: Field) -> str | None:
@@ -220,8 +224,9 @@ class Scanner:
                 a: f.name for a, f in fields.items() if f.kind == "feature" and a not in texts
             }
             expressions |= typed_features(self._engine, table, untyped)
-        if "t" in fields and self.times.way(fields["t"].name):
-            expressions["t"] = "t_month_first"
+        for alias, field in fields.items():
+            if field.kind == "time" and self.times.way(field.name):
+                expressions[alias] = f"{alias}_month_first"
         return Scan(table, expressions, Clock())
 
     def _stage(self, file: File, fields: Fields) -> Staged:

@@ -244,7 +244,7 @@ class SparkSource(Source):
         features = {alias: f.name for alias, f in untidy.items() if f.kind == "feature"}
         typed = typed_features(self.engine, view, features)
         columns = ", ".join(f"{typed.get(alias, alias)} AS {alias}" for alias in listed)
-        clock = form[1] if (form := forms.get("t")) else Clock()
+        clock = Clock.of_fields({alias: form[1] for alias, form in forms.items() if form})
         return Relation(f"SELECT {columns} FROM {view}", tuple(listed), clock)
 
     def _tidied(self, frame: DataFrame, fields: Fields) -> DataFrame:

@@ -10,6 +10,7 @@ import pandas as pd
 
 from conformal_monitor.core.binning import LineBinning
 from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.inputs import UNLABELLED
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.core.windows import Window, WindowCounts
 from conformal_monitor.data.backends.base import Relation
@@ -17,7 +18,7 @@ from conformal_monitor.data.backends.files import short_hash
 from conformal_monitor.data.limits import MOST_RULE_IDS, MOST_SEGMENT_VALUES
 from conformal_monitor.data.notices import about_ids, about_sets
 from conformal_monitor.data.parsing.labels import tidy
-from conformal_monitor.data.query import comparisons
+from conformal_monitor.data.query import comparisons, standings
 from conformal_monitor.data.query.columns import ScoreColumns
 from conformal_monitor.data.query.inputs import Features, Scorer, invalid_row, values_of
 from conformal_monitor.data.query.label_bias import BiasWatch
@@ -31,6 +32,7 @@ from conformal_monitor.data.query.unknown_labels import (
 
 # With more classes the statement grows too long, and NumPy counts the rows in batches instead.
 _MOST_CLASSES_IN_SQL = 16
+_GROUPED_BY = ("win", "y", "code", "rid", "clash", "dropped", "ch")
 
 
 @dataclass(frozen=True)
@@ -49,11 +51,19 @@ class WindowCounter:
         windows: Sequence[Window],
         default: Rule,
         rules: Callable[[str], Rule | None],
+        again: bool = False,
     ) -> tuple[list[WindowCounts], dict[int, int]]:
-        """Also gives each window's number of rows, counted or dropped."""
+        """Also gives each window's number of rows, counted or dropped.
+
+        Standings cost further statements, so they are counted only where labels are missing or
+        late, or windows are counted ``again``.
+        """
         for alias, name in self.segments.items():
             self._distinct(relation, alias, MOST_SEGMENT_VALUES, name, "Group them into fewer.")
-        tallier = Tallier(self.join.reader, default, self._logged(relation, default, rules))
+        logged_rules = self._logged(relation, default, rules)
+        tallier = Tallier(
+            self.join.reader, default, logged_rules, again or "late" in relation.columns
+        )
         if self.scores and len(default.classes) <= _MOST_CLASSES_IN_SQL:
             groups, tally = self._in_sql(relation, tallier, self.scores)
         else:
@@ -62,9 +72,14 @@ class WindowCounter:
         results = {w.number: WindowCounts(w, {}, digest=short_hash([])) for w in windows}
         for (number, rule_id, segment), counts in tally.counts.items():
             if number in results and segment is None:
-                results[number].by_rule[rule_id] = counts
+                table = tally.standings.get(((number, rule_id, None), None))
+                results[number].by_rule[rule_id] = replace(counts, standings=table)
             elif number in results and segment is not None:
                 results[number].segments.setdefault(rule_id, {})[segment] = counts
+        for ((number, rule_id, _), lag), labels in tally.standings.items():
+            if number in results and lag is not None:
+                results[number].lags.setdefault(rule_id, {})[lag] = labels
+        watch = BiasWatch(0, None) if again else self.bias
         digests, dropped = self._digests(groups), _totals(groups, "dropped")
         kept = _kept(groups)
         clashes, logged = _totals(kept, "clash"), _totals(kept, "rid")
@@ -72,7 +87,7 @@ class WindowCounter:
         finished = []
         for number, result in results.items():
             by_rule = result.by_rule or {default.rule_id: default.binning.empty()}
-            bias = self.bias.look(number, [(by_id[r], counts) for r, counts in by_rule.items()])
+            bias = watch.look(number, [(by_id[r], counts) for r, counts in by_rule.items()])
             unknown_labels = most_frequent({texts[c]: n for c, n in unknown[number].items()})
             notices = [
                 *about_ids(dropped[number][REPEAT], dropped[number][REFERENCE], clashes[number][1]),
@@ -124,10 +139,17 @@ class WindowCounter:
         for alias, name in self.segments.items():
             parts = _kept(self._groups(relation, keys | {alias: alias}, bins))
             tally.merge(tallier.of_groups(parts, (alias, name)))
+        if tallier.with_standings or _lack_labels(groups):
+            lag = {"late": "late"} if "late" in relation.columns else {}
+            for classes in standings.by_statement(binning.n_classes):
+                keys = self._keys(tallier, scores, partial(standings.keys, classes=classes))
+                parts = _kept(self._groups(relation, keys | lag))
+                tally.merge(tallier.standings_of_groups(parts, classes))
         return groups, tally
 
     def _in_batches(self, relation: Relation, tallier: Tallier) -> tuple[pd.DataFrame, Tally]:
         groups, tally = self._groups(relation, {}), Tally()
+        tallier = replace(tallier, with_standings=tallier.with_standings or _lack_labels(groups))
         values: Callable[[pd.DataFrame], Any]
         if self.model:
             values = partial(_scored, *self.model)
@@ -139,7 +161,12 @@ class WindowCounter:
             tally.merge(part)
         return groups, tally
 
-    def _keys(self, tallier: Tallier, scores: ScoreColumns) -> dict[str, str]:
+    def _keys(
+        self,
+        tallier: Tallier,
+        scores: ScoreColumns,
+        keys_for: Callable[..., dict[str, str]] = comparisons.keys,
+    ) -> dict[str, str]:
         engine, binning = self.join.sources.log.engine, tallier.default.binning
         if not isinstance(binning, LineBinning) and not binning.from_probabilities:
             if not all(scores.columns):
@@ -147,9 +174,9 @@ class WindowCounter:
                     "This rule has its own scores. Log a score_<class> for each class."
                 )
             scores = replace(scores, kind="score")
-        keys = comparisons.keys(engine, binning, scores)
+        keys = keys_for(engine, binning, scores)
         others = {
-            engine.text(written): comparisons.keys(engine, rule.binning, scores)
+            engine.text(written): keys_for(engine, rule.binning, scores)
             for written, rule in tallier.logged.items()
             if rule is not tallier.default
         }
@@ -165,9 +192,7 @@ class WindowCounter:
     ) -> pd.DataFrame:
         """The number of rows ``n``, and a sum that changes with their probabilities, by key."""
         engine = self.join.sources.log.engine
-        plain = [
-            c for c in ("win", "y", "code", "rid", "clash", "dropped") if c in relation.columns
-        ]
+        plain = [c for c in _GROUPED_BY if c in relation.columns]
         listed = ", ".join([*plain, *(f"{key} AS {name}" for name, key in keys.items())])
         check = engine.floor(f"{list(self.scores.fields)[-1]} * 1048576") if self.scores else "0"
         names = ", ".join([*plain, *keys])
@@ -185,11 +210,17 @@ class WindowCounter:
                 f"FROM ({sql})) WHERE one > 0"
             )
         groups = engine.fetch(sql)
-        return groups.assign(code=self.join.codes(groups))
+        groups = groups.assign(code=self.join.codes(groups))
+        if "ch" in groups:
+            self.join.check_chances(_kept(groups))
+        return groups
 
     def _digests(self, groups: pd.DataFrame) -> dict[int, str]:
         once = groups[groups["dropped"] != REPEAT] if "dropped" in groups else groups
         numbers = once[["win", "code", "n", "total"]].astype(float).fillna(0)
+        if "ch" in once:
+            chances = once["ch"].astype(float).where(once["code"] >= 0, 0)
+            numbers["total"] += numbers["n"] * (chances * 1048576).round()
         numbers["code"] = numbers["code"].clip(lower=UNKNOWN)  # the codes below last for one run
         parts = defaultdict(list)
         for window, *rest in (
@@ -236,6 +267,10 @@ def _scored(scorer: Scorer, features: Features, rows: pd.DataFrame) -> Any:
 
 def _are_alike(rule: Rule, other: Rule) -> bool:
     return (rule.classes, rule.own_scores) == (other.classes, other.own_scores)
+
+
+def _lack_labels(groups: pd.DataFrame) -> bool:
+    return bool((_kept(groups)["code"] == UNLABELLED).any())
 
 
 def _kept(groups: pd.DataFrame) -> pd.DataFrame:

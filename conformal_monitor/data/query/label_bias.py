@@ -29,6 +29,12 @@ class BiasWatch:
 
     def look(self, window: int, parts: Sequence[tuple[Rule, Counts]]) -> str | None:
         """A warning, if the window is biased."""
+        # Labels that were picked with known chances are fair if what thinning leaves of them is.
+        parts = (
+            [(rule, counts.thinned(np.random.default_rng(window))) for rule, counts in parts]
+            if any(c.weights for _, c in parts)
+            else parts
+        )
         total, labels = sum(c.rows for _, c in parts), sum(c.labelled for _, c in parts)
         self._sums.pop(window, None)
         if not labels and window - 1 in self._sums:
@@ -51,7 +57,8 @@ class BiasWatch:
                 seen, fair = counts[:, at] / counts[0].sum()
                 return (
                     f"The audit is biased: in {span}, {_names(parts[0][0])[at]} are {fair:.0%} of "
-                    f"all cases but {seen:.0%} of the labelled ones. Label a random sample."
+                    f"all cases but {seen:.0%} of the labelled ones. Unless more "
+                    "labels are to come, label a random sample, or give label_chance."
                 )
         return None
 

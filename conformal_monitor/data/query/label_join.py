@@ -8,7 +8,8 @@ import numpy as np
 import pandas as pd
 
 from conformal_monitor.core.errors import InputError
-from conformal_monitor.core.inputs import UNLABELLED, Ints, Label
+from conformal_monitor.core.inputs import UNLABELLED, Floats, Ints, Label
+from conformal_monitor.core.label_chance import REMEDY, are_wrong, described
 from conformal_monitor.data.backends.base import Relation
 from conformal_monitor.data.backends.opening import Sources
 from conformal_monitor.data.limits import MOST_LABEL_SPELLINGS
@@ -19,6 +20,8 @@ from conformal_monitor.settings.log import LogSettings
 UNKNOWN = -2  # in ``code``, this and each number below it is a label that is no class
 REPEAT, REFERENCE = 1, 2  # in ``dropped``, why a row does not count
 
+_IS_LATEST = "latest IS NULL OR lt = latest"
+
 Span = Callable[[Relation], str]
 
 
@@ -27,7 +30,10 @@ def everything(_: Relation) -> str:
 
 
 class LabelJoin:
-    """The aliases: ``y`` label as written, ``uid`` id, ``t`` time, ``w0``... filtered columns."""
+    """The aliases: ``y`` label as written, ``uid`` id, ``t`` time, ``w0``... filtered columns.
+
+    ``lt`` is the time of the label, and ``ch`` its chance of being picked.
+    """
 
     def __init__(self, settings: LogSettings, sources: Sources, needs_time: bool) -> None:
         self._settings, self.sources = settings, sources
@@ -49,11 +55,27 @@ class LabelJoin:
             self.fields["t"] = self.field(settings.time or usual, "time", "--time")
         for at, name in enumerate(settings.where):
             self.fields[f"w{at}"] = self.field(name, "text", "--where")
-        self.label_fields: Fields = {}
+        self.label_fields = sources.label_fields
         if labels and labels.names:
             for alias, name, flag in (("uid", str(id_name), "--id"), ("y", label, "--label")):
                 found = require_column(name, labels.names, labels.origin, f"Name it with {flag}.")
                 self.label_fields[alias] = Field(found, "id" if alias == "uid" else "label")
+        if settings.label_time:
+            self._about_labels(settings.label_time, "lt", "time", "--label-time")
+        if settings.label_chance:
+            self._about_labels(settings.label_chance, "ch", "score", "--label-chance")
+
+    def _about_labels(self, name: str, alias: str, kind: Kind, flag: str) -> None:
+        """A column that may come with the labels, with the predictions, or with both."""
+        log, labels = self.sources.log, self.sources.labels
+        apart = labels and find_column(name, labels.names, labels.origin)
+        if apart:
+            self.label_fields[alias] = Field(apart, kind, optional=True)
+        is_awaited = labels is not None and not labels.names
+        in_log = find_column(name, log.names, log.origin)
+        # Times of two sources may be of two types, which no engine compares.
+        if not (apart or is_awaited) or (in_log and not (apart and kind == "time")):
+            self.fields[alias] = replace(self.field(name, kind, flag), optional=True)
 
     def field(self, name: str, kind: Kind, flag: str) -> Field:
         log = self.sources.log
@@ -90,7 +112,7 @@ class LabelJoin:
         """
         rows = self.filtered(fields, since)
         inside = _where(rows, span(rows))
-        if "uid" not in fields and not coded:
+        if "uid" not in fields and not coded and not {"ch", "lt"} & set(fields):
             return inside
         code = self._code(self._spellings(self._labelled(rows, inside)))
         others = [name for name in rows.columns if name != "y"]
@@ -100,18 +122,26 @@ class LabelJoin:
             return Relation(sql, (*others, "code"), rows.clock)
         # Named subqueries, since some databases allow no WITH inside another statement.
         tables = f"({self._numbered_repeats(rows, inside, others, own)}) predictions"
-        clash, label = "low <> high", "low"
+        clash, label, clock = "low <> high", "low", rows.clock
+        columns = {name: name for name in others}
         if answers := self._answers:
             tables += f" LEFT JOIN ({_labels_by_id(answers, inside, code)}) labels ON uid = late_id"
             clash += " OR late_low <> late_high OR low <> late_low"
             label = "COALESCE(low, late_low)"
+            if "lt" in answers.columns:  # a label with a time corrects the log's own
+                clash = "COALESCE(late_low, low) <> COALESCE(late_high, high)"
+                label, columns["lt"] = "COALESCE(late_low, low)", "late_lt"
+                clock = replace(clock, of_labels=answers.clock.of_labels)
+            if "ch" in answers.columns:
+                columns["ch"] = "COALESCE(late_ch, ch)" if "ch" in others else "late_ch"
+        listed = ", ".join(f"{expression} AS {name}" for name, expression in columns.items())
         sql = (
             f"SELECT {listed}, CASE WHEN {clash} THEN NULL ELSE {label} END AS code, "
             f"CASE WHEN {clash} THEN 1 ELSE 0 END AS clash, CASE WHEN nth > 1 THEN {REPEAT} "
             f"WHEN {self._is_reference} THEN {REFERENCE} ELSE 0 END AS dropped "
             f"FROM {tables} WHERE {span(rows)}"
         )
-        return Relation(sql, (*others, "code", "clash", "dropped"), rows.clock)
+        return Relation(sql, (*columns, "code", "clash", "dropped"), clock)
 
     def codes(self, rows: pd.DataFrame) -> Ints:
         """Each fetched row's class position, ``UNLABELLED``, or its own code for an unknown one."""
@@ -119,6 +149,20 @@ class LabelJoin:
             return codes_of(rows, self.reader)
         at, found = pd.factorize(rows["y"])
         return np.array([*map(self._code_of, found.tolist()), UNLABELLED], dtype=np.int64)[at]
+
+    def check_chances(self, rows: pd.DataFrame) -> Floats | None:
+        """The chances of fetched rows or groups. Every labelled one must have a usable one."""
+        if "ch" not in rows:
+            return None
+        chances = np.asarray(rows["ch"].astype(float), np.float64)
+        if (wrong := are_wrong(chances, np.maximum(self.codes(rows), UNLABELLED))).any():
+            at, count = int(wrong.argmax()), rows["n"][wrong].sum() if "n" in rows else wrong.sum()
+            where = f" of window {rows['win'].iloc[at]}" if "win" in rows else ""
+            raise InputError(
+                f"Column {self._settings.label_chance!r} is {described(chances[at])} in a labelled "
+                f"row{where}, and cannot be used in {int(count):,} of them. {REMEDY}"
+            )
+        return chances
 
     def unknown_texts(self) -> dict[int, str]:
         """The labels met so far that are no class, by their code."""
@@ -131,10 +175,18 @@ class LabelJoin:
         listed, same_id = ", ".join(columns), "OVER (PARTITION BY uid)"
         scores = [name for name in columns if name[0] == "p" and name[1:].isdigit()]
         order = ", ".join([self.order(rows), *scores])
+        with_id, counting = _same_ids(rows, inside), code
+        if "lt" in columns:
+            with_id, counting = (
+                _with_latest(with_id, code),
+                f"CASE WHEN {_IS_LATEST} THEN {code} END",
+            )
+        shared = {"lt": "latest AS lt", "ch": f"COALESCE(ch, MIN(ch) {same_id}) AS ch"}
+        of_id = ", ".join(shared.get(name, name) for name in columns)
         return (
-            f"SELECT {listed}, ROW_NUMBER() OVER (PARTITION BY uid ORDER BY {order}) AS nth, "
-            f"MIN({code}) {same_id} AS low, MAX({code}) {same_id} AS high "
-            f"FROM ({_same_ids(rows, inside)}) with_id UNION ALL "
+            f"SELECT {of_id}, ROW_NUMBER() OVER (PARTITION BY uid ORDER BY {order}) AS nth, "
+            f"MIN({counting}) {same_id} AS low, MAX({counting}) {same_id} AS high "
+            f"FROM ({with_id}) with_id UNION ALL "
             f"SELECT {listed}, 1, {code}, {code} FROM ({inside.sql}) without_id WHERE uid IS NULL"
         )
 
@@ -201,10 +253,22 @@ def codes_of(rows: pd.DataFrame, reader: LabelReader) -> Ints:
 
 
 def _labels_by_id(labels: Relation, inside: Relation, code: str) -> str:
+    wanted, counting, more = _same_ids(labels, inside), code, ""
+    if "lt" in labels.columns:
+        wanted, counting = _with_latest(wanted, code), f"CASE WHEN {_IS_LATEST} THEN {code} END"
+        more += ", MAX(latest) AS late_lt"
+    if "ch" in labels.columns:
+        more += ", MIN(ch) AS late_ch"
     return (
-        f"SELECT uid AS late_id, MIN({code}) AS late_low, MAX({code}) AS late_high "
-        f"FROM ({_same_ids(labels, inside)}) wanted GROUP BY uid"
+        f"SELECT uid AS late_id, MIN({counting}) AS late_low, MAX({counting}) AS late_high{more} "
+        f"FROM ({wanted}) wanted GROUP BY uid"
     )
+
+
+def _with_latest(rows: str, code: str) -> str:
+    """Adds the time of each id's ``latest`` label."""
+    latest = f"MAX(CASE WHEN {code} IS NOT NULL THEN lt END) OVER (PARTITION BY uid)"
+    return f"SELECT timed.*, {latest} AS latest FROM ({rows}) timed"
 
 
 def _where(relation: Relation, condition: str) -> Relation:
