@@ -50,12 +50,45 @@ class Arrivals:
         self.untouched = len(older) == self._older["count"] and all(
             key in self._files and self._is_same(self._files[key]) for key in self._known
         )
+        self.left_waiting = 0  # rows of the last batch that filled no window
+        self.has_altered_file = False
         self._laid_out = False
 
     @property
     def order_known_from(self) -> int:
         whole = self._older["in_order"] and len(self._older_files) == self._older["count"]
         return 0 if whole else int(self._older["rows"])
+
+    def knows(self, key: str | None) -> bool:
+        return key in self._known
+
+    def realign(self, old: str, file: File, dropped: int | None) -> None:
+        """``file`` takes the place of the one with the key ``old``.
+
+        It lacks that one's first ``dropped`` rows, or with None it has none of its rows.
+        """
+        known, taken = self._known.pop(old), self._taken.pop(old)
+        gone = short_hash([known, self._runs[-1].pos])
+        own = [run for run in self._runs if run.key == old]
+        self._runs = [run._replace(key=gone) if run.key == old else run for run in self._runs]
+        if dropped is None:
+            self.left_waiting = known.rows - taken
+            return
+        last = own[-1]
+        offset = last.pos - last.first + dropped  # the pos of the file's first row
+        if dropped < 0 and last.pos == last.first:
+            raise InputError(
+                f"{file.shown} has {-dropped:,} new rows before those that were audited. Put new "
+                "rows last, or order the log by --time under a new model name."
+            )
+        first = 0 if offset == 0 else max(last.first - dropped, 0)
+        end = max(taken - dropped, 0)
+        self.left_waiting = max(dropped - taken, 0)
+        if end > first:
+            earlier = (r._replace(rows=min(r.rows, offset + first - r.pos)) for r in self._runs)
+            self._runs = [run for run in earlier if run.rows > 0]
+            self._runs.append(FileSpan(file.key, first, end - first, offset + first))
+        self._taken[file.key] = end
 
     def lay_out(self, rows: Callable[[File], int], fingerprint: Callable[[File, int], str]) -> None:
         """Give the rows that are new their places."""
@@ -113,12 +146,13 @@ class Arrivals:
         listed = {run.key for run in runs}
         # A file with rows still to audit keeps an empty run, which remembers how far it was read.
         for run in reversed(dropped):
-            if run.key not in listed and run.first + run.rows < self._known[run.key].rows:
+            known = self._known.get(run.key)
+            if run.key not in listed and known and run.first + run.rows < known.rows:
                 listed.add(run.key)
                 runs.insert(0, FileSpan(run.key, run.first + run.rows, 0, runs[0].pos))
         return {
             "runs": [list(run) for run in runs],
-            "files": {key: list(self._known[key]) for key in sorted(listed)},
+            "files": {key: list(self._known[key]) for key in sorted(listed & set(self._known))},
             "older": self._folded(dropped, listed, runs[0].pos) if dropped else self._older,
         }
 
@@ -174,6 +208,8 @@ class Arrivals:
                 if is_free and fingerprint(file, known.rows) == known.fingerprint:
                     moves[key] = file.key
                     break
+            else:
+                self.has_altered_file |= here is not None
         # A file that another has taken the name of, and that is nowhere else, is gone.
         moves |= {
             k: short_hash(self._known[k])

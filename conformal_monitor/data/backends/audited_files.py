@@ -8,22 +8,22 @@ from conformal_monitor.data.backends.files import Extent, File, joint_stamp
 _MOST_EXCEPTIONS = 64
 
 
-class SettledFiles:
-    """Settled are the files modified up to a moment, with a few exceptions.
+class AuditedFiles:
+    """Audited are the files modified up to a moment, with a few exceptions.
 
     The bookmark has a hash of their names, sizes and times. If that differs, all files are read.
     """
 
     def __init__(self, files: Sequence[File], bookmark: Json) -> None:
-        settled = [
+        audited = [
             file
             for file in files
             if file.modified <= bookmark.get("modified", -1) and file.key not in bookmark["except"]
         ]
-        self.intact = joint_stamp(settled) == bookmark.get("stamp")
+        self.intact = joint_stamp(audited) == bookmark.get("stamp")
         self._bookmark = bookmark if self.intact else {}
-        self._files, self._settled = files, settled if self.intact else []
-        skipped = {file.path for file in self._settled}
+        self._files, self._audited = files, audited if self.intact else []
+        skipped = {file.path for file in self._audited}
         self.fresh = [file for file in files if file.path not in skipped]
         self.rows: int = self._bookmark.get("rows", 0)
         self.knows_rows = True
@@ -34,8 +34,8 @@ class SettledFiles:
             return list(self._files) if since is None else self.fresh
         if since > self._bookmark["last"]:
             return self.fresh
-        # No settled row is further ahead of its file's modification time than the lead.
-        early = {f.path for f in self._settled if f.modified + self._bookmark["lead"] < since}
+        # No audited row is further ahead of its file's modification time than the lead.
+        early = {f.path for f in self._audited if f.modified + self._bookmark["lead"] < since}
         return [file for file in self._files if file.path not in early]
 
     def bookmark(self, key: int, extents: Mapping[str, Extent]) -> Json:
@@ -45,7 +45,7 @@ class SettledFiles:
         modified = max((file.modified for file in self._files), default=0)
         if len(pending) > _MOST_EXCEPTIONS:
             modified = pending[_MOST_EXCEPTIONS].modified - 1
-        if any(file.modified > modified for file in self._settled):
+        if any(file.modified > modified for file in self._audited):
             return self._bookmark | {"all_audited": False}
         exceptions = {file.key for file in pending if file.modified <= modified}
         added = [f for f in self.fresh if f.modified <= modified and f.key not in exceptions]
@@ -57,26 +57,26 @@ class SettledFiles:
             "all_audited": begun == sum(file.path in extents for file in added),
             "modified": modified,
             "except": sorted(exceptions),
-            "stamp": joint_stamp([*self._settled, *added]),
+            "stamp": joint_stamp([*self._audited, *added]),
             "rows": sum(part[0] for part in parts),
             "last": max((part[1] for part in parts), default=0),
             "lead": max((part[2] for part in parts), default=0),
         }
 
 
-class DatedFiles(SettledFiles):
+class DatedFiles(AuditedFiles):
     """Files whose times are known without reading them, as from a Delta table's statistics.
 
-    Settled are those that end before the bookmark, however they were rewritten since.
+    Audited are those that end before the bookmark, however they were rewritten since.
     """
 
     def __init__(self, files: Sequence[File], stated: Mapping[str, Extent], bookmark: Json) -> None:
         self._files, self._stated = files, stated
         key = bookmark.get("before")
-        settled = [] if key is None else self._before(key)
+        audited = [] if key is None else self._before(key)
         self.fresh = self.needed(key)
-        self.intact = joint_stamp(settled) == bookmark.get("settled")
-        self.rows = sum(stated[file.path].rows for file in settled)
+        self.intact = joint_stamp(audited) == bookmark.get("settled")
+        self.rows = sum(stated[file.path].rows for file in audited)
         self.knows_rows = all(extent.rows >= 0 for extent in stated.values())
         self.holds_all_audited = bookmark.get("all_audited", False)
 

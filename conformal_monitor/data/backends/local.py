@@ -1,16 +1,17 @@
 """Files and frames as one log."""
 
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Self
 
 import pandas as pd
 
 from conformal_monitor.core.formats import Json
 from conformal_monitor.data.backends.arrival import Arrivals, FileSpan
-from conformal_monitor.data.backends.audited_files import DatedFiles, SettledFiles
+from conformal_monitor.data.backends.audited_files import AuditedFiles, DatedFiles
 from conformal_monitor.data.backends.base import Order, Relation, Source, search
 from conformal_monitor.data.backends.files import Extent, File, joint_stamp
+from conformal_monitor.data.backends.landmarks import Landmarks, Sequel
 from conformal_monitor.data.backends.scans import LocalEngine, Scanner
 from conformal_monitor.data.parsing.reader import Reader, Reading
 from conformal_monitor.data.parsing.times import TimeReader, instant
@@ -37,15 +38,19 @@ class LocalSource(Source):
         self.engine, self.origin, self._files = engine, origin, files
         times.order = times.order or bookmark.get("date_order")
         self.scanner = Scanner(engine, reading, times)
-        self._index: Arrivals | SettledFiles
+        self._index: Arrivals | AuditedFiles
         if order == "arrival":
             self._index = Arrivals(files, bookmark, reading.notice)
         elif stated:
             self._index = DatedFiles(files, stated, bookmark)
         else:
-            self._index = SettledFiles(files, bookmark)
+            self._index = AuditedFiles(files, bookmark)
         self._frame: pd.DataFrame | None = None
         self._is_ordered = True
+        self._stored_landmarks: Json = bookmark.get("landmarks", {})
+        self._new_landmarks: Json | None = None
+        self.sequel: Sequel | None = None  # known once a log in order of arrival has been read
+        self.scored_features: Sequence[str] = ()  # of a frame, whose features are in no field
         self._runs: list[tuple[File, FileSpan]] = []
         self._extents: dict[str, Extent] | None = None
 
@@ -93,7 +98,7 @@ class LocalSource(Source):
         return names
 
     def relation(self, fields: Fields, since: int | None = None) -> Relation:
-        if isinstance(self._index, SettledFiles):
+        if isinstance(self._index, AuditedFiles):
             # Windows of time need no lasting order, so the file's number is only a prefix of pos.
             self._runs = [
                 (file, FileSpan(file.key, 0, _FILE_STRIDE, at * _FILE_STRIDE))
@@ -115,9 +120,18 @@ class LocalSource(Source):
         # Rows before a file's first needed run have no pos here, and are not wanted.
         tests = [f"file_row_number >= {runs[0].first}" for runs in by_file.values()]
         wanted = search("file_index", [str(at) for at in range(1, len(tests))], tests or ["true"])
-        partial = any(runs[0].first for runs in by_file.values())
-        sql = f"SELECT {listed} FROM {scan.table}" + f" WHERE {wanted}" * partial
+        is_partial = any(runs[0].first for runs in by_file.values())
+        sql = f"SELECT {listed} FROM {scan.table}" + f" WHERE {wanted}" * is_partial
         return Relation(sql, tuple(expressions), scan.clock)
+
+    @property
+    def is_one_table(self) -> bool:
+        """Whether it is a frame, or a file that was named itself, and so may be just a batch."""
+        return len(self._files) == 1 and self._files[0].shown == self.origin
+
+    @property
+    def left_waiting(self) -> int:
+        return self._index.left_waiting if isinstance(self._index, Arrivals) else 0
 
     def holds_text(self, name: str) -> bool:
         return name in self.scanner.text_names
@@ -145,7 +159,7 @@ class LocalSource(Source):
     def bookmark(self, fields: Fields, key: int) -> Json:
         if isinstance(self._index, Arrivals):
             remembered = {k: v for file in self._files for k, v in file.remembered().items()}
-            return self._index.bookmark(key) | remembered
+            return self._index.bookmark(key) | remembered | self._landmarks_to_store(fields)
         bookmark = self._index.bookmark(key, self._fresh_extents(fields))
         return bookmark | {"date_order": self.scanner.times.order}
 
@@ -169,7 +183,7 @@ class LocalSource(Source):
 
     def skipped_rows(self) -> int | None:
         index = self._index
-        return index.rows if isinstance(index, SettledFiles) and index.knows_rows else None
+        return index.rows if isinstance(index, AuditedFiles) and index.knows_rows else None
 
     def knows_order_from(self) -> int:
         return self._index.order_known_from if isinstance(self._index, Arrivals) else 0
@@ -185,9 +199,58 @@ class LocalSource(Source):
         return names
 
     def _lay_out(self, index: Arrivals, fields: Fields) -> None:
+        if self.sequel is None:
+            self.sequel = self._follow_last_table(index, fields)
         index.lay_out(
             lambda file: self.scanner.rows(file, fields),
             lambda file, rows: self.scanner.fingerprint(file, fields, rows),
+        )
+        if self.is_one_table and index.has_altered_file and not self._stored_landmarks:
+            self.sequel = Sequel("altered")
+
+    def _follow_last_table(self, index: Arrivals, fields: Fields) -> Sequel:
+        stored = self._stored_landmarks
+        if not (self.is_one_table and self._is_ordered and index.knows(stored.get("file"))):
+            return Sequel("same")
+        file = self._files[0]
+        if index.untouched or not self.scanner.rows(file, fields):
+            return Sequel("same")
+        sequel = self._landmarks(fields).sequel_to(stored)
+        if sequel.kind == "next batch":
+            index.realign(stored["file"], file, None)
+        elif sequel.kind == "same" and (sequel.dropped or file.key != stored["file"]):
+            index.realign(stored["file"], file, sequel.dropped)
+        return sequel
+
+    def _landmarks_to_store(self, fields: Fields) -> Json:
+        if not (self.is_one_table and self._is_ordered):
+            return {}
+        if self._new_landmarks is None:
+            marks = self._landmarks(fields).to_store(self._stored_landmarks)
+            self._new_landmarks = marks | {"file": self._files[0].key}
+        return {"landmarks": self._new_landmarks}
+
+    def _landmarks(self, fields: Fields) -> Landmarks:
+        file = self._files[0]
+        scan = self.scanner.scan([file], fields)
+
+        def fetch(aliases: Sequence[str], start: int, stop: int) -> pd.DataFrame:
+            listed = ", ".join(["file_row_number AS pos", *(scan.expressions[a] for a in aliases)])
+            rows = self.engine.fetch(
+                f"SELECT {listed} FROM {scan.table} "
+                f"WHERE file_row_number >= {start} AND file_row_number < {stop}"
+            )
+            own = None if aliases else self.own_features(rows, self.scored_features)
+            return rows.iloc[:, 1:] if own is None else own
+
+        scores = [a for a, f in fields.items() if f.kind in ("probability", "score")]
+        features = [a for a, f in fields.items() if f.kind == "feature" and not f.optional]
+        telling = (scores or features)[:_MOST_TELLING_COLUMNS]
+        columns = [fields[alias].name for alias in telling] or self.scored_features
+        labels = [alias for alias in ("y", "uid") if alias in fields][:1]
+        rows = self.scanner.rows(file, fields)
+        return Landmarks(
+            self.origin, rows, columns, partial(fetch, telling), partial(fetch, labels)
         )
 
     def _fresh_extents(self, fields: Fields) -> dict[str, Extent]:
@@ -197,6 +260,7 @@ class LocalSource(Source):
 
 
 _FILE_STRIDE = 2**40
+_MOST_TELLING_COLUMNS = 64
 
 
 def _positions(runs: Sequence[FileSpan]) -> str:
