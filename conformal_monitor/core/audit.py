@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Self
 import pandas as pd
 
 from conformal_monitor.core.counts import Counts
+from conformal_monitor.core.display import notebook_html
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json, check_version, stamp
 from conformal_monitor.core.inputs import Label
@@ -159,6 +160,9 @@ class Audit:
             )
             lines.append(f"  {kpi.key:<18}{figure}")
         return "\n".join(lines)
+
+    def _repr_html_(self) -> str | None:
+        return notebook_html("audit_view", self)
 
     def to_dict(self) -> Json:
         """The audit as JSON. The rule is stored beside it, and named here by its id."""

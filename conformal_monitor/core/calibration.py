@@ -302,6 +302,15 @@ def calibrate(
     ------
     InfeasibleError
         If a class has too few rows. It says how many are needed.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> rule = cm.calibrate(p, y, alpha={0: 0.1, 1: 0.02})
+    >>> rule.predict([0.05, 0.45, 0.95]).outcome.tolist()
+    ['singleton', 'hedge', 'singleton']
     """
     sample = Sample.of(proba, y, classes, own_scores, groups).picked_with(label_chance)
     requests = make_requests(

@@ -12,6 +12,7 @@ import pandas as pd
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.binning import LineBinning, SetBinning, make_binning
 from conformal_monitor.core.counts import Counts
+from conformal_monitor.core.display import notebook_html
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json, check_version, stamp
 from conformal_monitor.core.inputs import Floats, Label, as_probabilities, as_scores, encode_labels
@@ -52,6 +53,17 @@ class Rule:
     Made by :func:`calibrate`. The score is one minus the class's probability, unless
     ``own_scores`` is set. ``method`` is a calibration method, or ``"fixed"`` for thresholds that
     were chosen otherwise and promise nothing.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> rule = cm.calibrate(p, y, alpha=0.02)
+    >>> rule.regime
+    'hedging'
+    >>> rule.predict([0.05, 0.5, 0.95]).prediction_set.tolist()
+    [[0], [0, 1], [1]]
     """
 
     by_class: tuple[ClassRule, ...]
@@ -68,6 +80,11 @@ class Rule:
     @property
     def thresholds(self) -> dict[Label, float]:
         return {entry.label: entry.threshold for entry in self.by_class}
+
+    @cached_property
+    def promises(self) -> dict[Label, float]:
+        """Each class's promised coverage. Thresholds that were fixed by hand promise nothing."""
+        return {} if self.method == "fixed" else {c.label: 1 - c.alpha for c in self.by_class}
 
     @cached_property
     def rule_id(self) -> str:
@@ -160,6 +177,9 @@ class Rule:
     def __repr__(self) -> str:
         regime = f", {self.regime} regime" if self.regime else ""
         return "\n  ".join([f"Rule {self.rule_id} ({self.method}{regime})", *self.promise()])
+
+    def _repr_html_(self) -> str | None:
+        return notebook_html("rule_view", self)
 
     def to_dict(self) -> Json:
         by_class = [

@@ -185,7 +185,7 @@ def ssbc(
 
     Examples
     --------
-    >>> ssbc(n=100, alpha=0.1, delta=0.1, window=100)
+    >>> cm.ssbc(n=100, alpha=0.1, delta=0.1, window=100)
     <GridPoint u=6, k=95 of n=100: alpha_adjusted=0.05941, confidence=0.9044>
     """
     return Request(alpha, delta, window, strict=strict).solve(check_count("n", n, least=0))

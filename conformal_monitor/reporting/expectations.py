@@ -37,20 +37,27 @@ def tiles(audit: Audit) -> list[Tile]:
     return [Tile(title_of(kpi), _estimate(audit, kpi)) for kpi in kpis]
 
 
-def promises(audit: Audit) -> PageTable:
-    rule, levels = audit.rule, promised(audit)
+def thresholds(rule: Rule) -> PageTable:
     rows = [
         [
             Cell(wording.shortened(entry.label, 60)),
             _threshold(rule, entry),
-            _promise(entry) if levels else Cell("none"),
+            _promise(entry) if rule.promises else Cell("none"),
             Cell(f"{entry.n:,}"),
-            _estimate(audit, KPI("coverage", entry.label)),
         ]
         for entry in rule.by_class
     ]
     columns = ["Class", "In the set when", "Promised coverage", "Calibration rows"]
-    return PageTable([*columns, "Coverage in the audit"], rows, shown=8)
+    return PageTable(columns, rows, shown=8)
+
+
+def promises(audit: Audit) -> PageTable:
+    table = thresholds(audit.rule)
+    rows = [
+        [*row, _estimate(audit, KPI("coverage", label))]
+        for row, label in zip(table.rows, audit.rule.classes, strict=True)
+    ]
+    return PageTable([*table.columns, "Coverage in the audit"], rows, table.shown)
 
 
 def envelopes(audit: Audit) -> PageTable:

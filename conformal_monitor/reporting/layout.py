@@ -62,19 +62,26 @@ def _environment() -> Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    style, script = (
+    style, in_notebooks, script = (
         files(__package__).joinpath("templates", name).read_text("utf-8")
-        for name in ("page.css", "hover.js")
+        for name in ("page.css", "notebook.css", "hover.js")
     )
     environment.filters["prose"] = _prose
     environment.globals |= {
         "style": Markup(style),
+        "scoped_style": Markup(_scoped(style + in_notebooks)),
         "script": Markup(script),
         "script_hash": base64.b64encode(hashlib.sha256(script.encode()).digest()).decode(),
         "release": __version__,
         "wording": wording,
     }
     return environment
+
+
+def _scoped(style: str) -> str:
+    """The rules nested in one element. Its class is doubled to outrank the notebook's own rules."""
+    own = re.sub(r"(:root|\bbody) \{", "& {", style)
+    return f".conformal-monitor.conformal-monitor {{\n{own}}}"
 
 
 def _prose(text: str) -> Markup:
