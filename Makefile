@@ -6,10 +6,14 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/pyth
 # Three workers keep two cores busy, since tests of servers mostly wait.
 IN_PARALLEL := --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo test test-oldest lint docs install lock
+.PHONY: demo quick test test-oldest lint docs install lock
 
 demo: $(VENV)/.product
 	@$(BIN)/conformal-monitor demo
+
+# Leaves out the tests that need a store, a server, a browser or the public data sets.
+quick: $(VENV)/.tools
+	$(BIN)/pytest --numprocesses 2 -m "not slow" $(ARGS)
 
 test: $(VENV)/.tools
 	$(BIN)/pytest $(IN_PARALLEL) $(ARGS)

@@ -17,7 +17,7 @@ from benchmarks.paper.envelopes import NEGATIVE, draw, true_rates
 from conformal_monitor.core.calibration import Sample
 from conformal_monitor.data.rows import Rows
 from conformal_monitor.jobs.register_calibration import calibrate_and_audit
-from conformal_monitor.jobs.register_rows import Labelled
+from conformal_monitor.jobs.register_checks import Labelled
 from conformal_monitor.settings.combined import make_settings
 
 SHARE, POSITIVE, BUDGET = 0.3, (4, 3), 0.05

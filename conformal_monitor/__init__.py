@@ -10,6 +10,18 @@ from typing import TYPE_CHECKING, Any
 from conformal_monitor._version import __version__
 
 if TYPE_CHECKING:
+    from conformal_monitor.api import audit as audit
+    from conformal_monitor.api import backtest as backtest
+    from conformal_monitor.api import history as history
+    from conformal_monitor.api import log_model as log_model
+    from conformal_monitor.api import promote as promote
+    from conformal_monitor.api import rebaseline as rebaseline
+    from conformal_monitor.api import recalibrate as recalibrate
+    from conformal_monitor.api import register as register
+    from conformal_monitor.api import report as report
+    from conformal_monitor.api import rollback as rollback
+    from conformal_monitor.api import save_model as save_model
+    from conformal_monitor.api import status as status
     from conformal_monitor.core.audit import Audit as Audit
     from conformal_monitor.core.calibration import calibrate as calibrate
     from conformal_monitor.core.errors import ConformalMonitorError as ConformalMonitorError
@@ -21,10 +33,6 @@ if TYPE_CHECKING:
     from conformal_monitor.core.policy import Policy as Policy
     from conformal_monitor.core.rule import Rule as Rule
     from conformal_monitor.core.ssbc import ssbc as ssbc
-    from conformal_monitor.jobs.api import audit as audit
-    from conformal_monitor.jobs.api import recalibrate as recalibrate
-    from conformal_monitor.jobs.backtest import backtest as backtest
-    from conformal_monitor.jobs.register import register as register
     from conformal_monitor.planning.costs import Costs as Costs
     from conformal_monitor.planning.delay import detection_delay as detection_delay
     from conformal_monitor.planning.leave_one_out import leave_one_out as leave_one_out
@@ -35,8 +43,6 @@ if TYPE_CHECKING:
     from conformal_monitor.reporting.evidently.metrics import ConformalKPI as ConformalKPI
     from conformal_monitor.reporting.evidently.metrics import ConformalPreset as ConformalPreset
     from conformal_monitor.tracking.flavor import load_model as load_model
-    from conformal_monitor.tracking.packaging.saving import log_model as log_model
-    from conformal_monitor.tracking.packaging.saving import save_model as save_model
 
 _HOMES = {
     "Audit": "core.audit",
@@ -51,20 +57,26 @@ _HOMES = {
     "Monitor": "core.monitor",
     "Policy": "core.policy",
     "Rule": "core.rule",
-    "audit": "jobs.api",
-    "backtest": "jobs.backtest",
+    "audit": "api",
+    "backtest": "api",
     "calibrate": "core.calibration",
     "cost_polygon": "planning.polygon",
     "detection_delay": "planning.delay",
+    "history": "api",
     "leave_one_out": "planning.leave_one_out",
     "level_map": "planning.sizing",
     "load_model": "tracking.flavor",
-    "log_model": "tracking.packaging.saving",
-    "recalibrate": "jobs.api",
-    "register": "jobs.register",
+    "log_model": "api",
+    "promote": "api",
+    "rebaseline": "api",
+    "recalibrate": "api",
+    "register": "api",
+    "report": "api",
+    "rollback": "api",
     "rows_needed": "planning.sizing",
-    "save_model": "tracking.packaging.saving",
+    "save_model": "api",
     "ssbc": "core.ssbc",
+    "status": "api",
     "sweep": "planning.sweep",
 }
 

@@ -36,10 +36,15 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 _SLOWEST_FILES = {"test_engines.py", "test_kills.py", "test_on_servers.py", "test_serve.py"}
+_SLOW_FIXTURES = {"empty_store", "real_data", "browser", "stack", "spark", "postgres"}
 
 
+@pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Slow files start first, so that no worker is left alone with one at the end."""
+    for item in items:
+        if item.path.name in _SLOWEST_FILES or _SLOW_FIXTURES & set(item.fixturenames):
+            item.add_marker("slow")
+    # Slow files start first, so that no worker is left alone with one at the end.
     items.sort(key=lambda item: item.path.name not in _SLOWEST_FILES)
 
 

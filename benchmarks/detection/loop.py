@@ -7,11 +7,11 @@ import numpy as np
 
 from benchmarks.detection.real_data import real_streams
 from benchmarks.detection.tables import print_table
+from benchmarks.row_source import RowSource
 from conformal_monitor.core.calibration import Sample, make_requests, split_rows
 from conformal_monitor.core.errors import InfeasibleError
-from conformal_monitor.jobs.backtest_replay import replay
-from conformal_monitor.jobs.backtest_streams import RowStream
-from conformal_monitor.settings.monitoring import MonitoringSettings
+from conformal_monitor.loop.memory import replay
+from conformal_monitor.settings.combined import Settings
 
 ALPHA = 0.1
 _ACI_STEP = 0.005  # for each case, as Gibbs and Candes (2021) use it
@@ -23,8 +23,8 @@ def our_loop(stream, seed, **options):
     rows = Sample.of(stream.p, stream.y)
     calibration, held_out = map(rows.take, split_rows(rows.codes[: stream.reference], 0.5, seed))
     audit = calibration.calibrate(_REQUESTS).audit(held_out.values, held_out.labels)
-    windows = RowStream(rows, stream.reference, stream.window)
-    history = replay(audit, windows, MonitoringSettings(seed=seed, **options))
+    windows = RowSource(rows, stream.reference, stream.window)
+    history = replay(audit, windows, Settings(seed=seed, **options))
     first, *others = (record.verdict.table for record in history.windows)
     total = sum(others, first)
     rates = [total.rate("coverage", 0), total.rate("coverage", 1), total.rate("deferral")]

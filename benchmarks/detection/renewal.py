@@ -10,10 +10,10 @@ from scipy import stats
 from benchmarks.detection.contenders import audit_of
 from benchmarks.detection.streams import REFERENCE_CHANGES, Stream
 from benchmarks.detection.tables import print_table, share
+from benchmarks.row_source import RowSource
 from conformal_monitor.core.calibration import Sample
-from conformal_monitor.jobs.backtest_replay import replay
-from conformal_monitor.jobs.backtest_streams import RowStream
-from conformal_monitor.settings.monitoring import MonitoringSettings
+from conformal_monitor.loop.memory import replay
+from conformal_monitor.settings.combined import Settings
 
 _SCENARIOS = [replace(scenario, horizon=4_000) for scenario in REFERENCE_CHANGES[:2]]
 _POLICIES = {"default": {}, "`fresh_only = true`": {"fresh_only": True}}
@@ -23,8 +23,8 @@ def _renewals(scenario, runs, options):
     """For each run that recalibrates: class 1's true coverage, and the windows until then."""
     for run in range(runs):
         stream = Stream(scenario, run)
-        windows = RowStream(Sample.of(stream.p, stream.y), stream.start, 200)
-        history = replay(audit_of(stream), windows, MonitoringSettings(seed=run, **options))
+        windows = RowSource(Sample.of(stream.p, stream.y), stream.start, 200)
+        history = replay(audit_of(stream), windows, Settings(seed=run, **options))
         changed = scenario.change // 200
         for baseline in history.baselines.values():
             if baseline.first_window > changed + 1:

@@ -2,10 +2,9 @@
 
 import io
 import os
-import re
 import sys
-import warnings
 from collections.abc import Sequence
+from functools import partial
 from typing import Annotated, Any
 
 import typer
@@ -21,7 +20,8 @@ from conformal_monitor.cli.register import register
 from conformal_monitor.cli.report import diagnose, report
 from conformal_monitor.cli.serve import init, serve
 from conformal_monitor.cli.status import status
-from conformal_monitor.core.errors import ConformalMonitorError, ConformalMonitorWarning, InputError
+from conformal_monitor.core.errors import ConformalMonitorError, InputError, notices_to
+from conformal_monitor.core.wording import redacted
 
 _QUIET_LIBRARIES = {
     "MLFLOW_CONFIGURE_LOGGING": "false",
@@ -77,8 +77,7 @@ def main(arguments: Sequence[str] | None = None) -> None:
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # whose encoding may lack a letter of users' text
             stream.reconfigure(errors="backslashreplace")
-    with warnings.catch_warnings():
-        _show_own_warnings_as_notices()
+    with notices_to(partial(_notice_once, set())):
         try:
             app(arguments, prog_name="conformal-monitor")
         except ConformalMonitorError as error:
@@ -92,21 +91,14 @@ def main(arguments: Sequence[str] | None = None) -> None:
 
 
 def _store_failure(error: Exception) -> str:
-    cause = re.sub(r"://[^/\s]*@", "://", str(error).strip().partition("\n")[0])
+    cause = redacted(str(error).strip().partition("\n")[0])
     return (
         f"MLflow failed: {cause.rstrip('.')}. Check MLFLOW_TRACKING_URI and the store behind it, "
         "then run this again: it carries on where it stopped."
     )
 
 
-def _show_own_warnings_as_notices() -> None:
-    show_others = warnings.showwarning
-
-    def show(message: Any, category: Any, *where: Any, **details: Any) -> None:
-        if issubclass(category, ConformalMonitorWarning):
-            notice(wrapped(f"Notice: {message}"))
-        else:
-            show_others(message, category, *where, **details)
-
-    warnings.simplefilter("default", ConformalMonitorWarning)
-    warnings.showwarning = show
+def _notice_once(shown: set[str], text: str) -> None:
+    if text not in shown:
+        shown.add(text)
+        notice(wrapped(f"Notice: {text}"))

@@ -8,8 +8,7 @@ import typer
 from conformal_monitor.cli.options import AsJson, Options, with_options
 from conformal_monitor.cli.output import notice, print_json, progress, say, wrapped
 from conformal_monitor.core.errors import InputError
-from conformal_monitor.settings.log import LogSettings
-from conformal_monitor.settings.monitoring import BacktestSettings, MonitoringSettings
+from conformal_monitor.settings import verbs
 
 if TYPE_CHECKING:
     from conformal_monitor.jobs.backtest_result import Backtest
@@ -17,24 +16,19 @@ if TYPE_CHECKING:
 _Output = Annotated[
     Path | None, typer.Option("--output", "-o", help="Also write a report to this HTML file.")
 ]
-_WINDOWS = ("rows", "every", "segments")
-_CALIBRATION = (
-    *("alpha", "delta", "class_window", "method", "joint_delta"),
-    *("always_include", "audit_share", "leave_one_out"),
-)
 _MOST_EVENTS = 12
 
 
-@with_options(BacktestSettings, LogSettings, *_WINDOWS, *_CALIBRATION, MonitoringSettings)
+@with_options(*verbs.BACKTEST)
 def backtest(options: Options, output: _Output = None, as_json: AsJson = False) -> None:
     """Replay a labelled history, and show what the monitor and recalibration would have done."""
     settings = options.settings()
     if output is not None and (output.is_dir() or not output.parent.is_dir()):
         raise InputError(f"Cannot write {output}. Give --output a file in a folder that exists.")
-    with progress("Reading the history") as doing:
+    with progress("Replaying the history"):
         from conformal_monitor.jobs.backtest import run_backtest
 
-        result = run_backtest(settings, on_window=lambda w: doing(f"Replaying window {w.number}"))
+        result = run_backtest(settings)
     for text in result.notices:
         notice(wrapped(f"Notice: {text}"))
     if as_json:
@@ -53,10 +47,12 @@ def backtest(options: Options, output: _Output = None, as_json: AsJson = False) 
 
 
 def _print_events(result: "Backtest") -> None:
+    from conformal_monitor.loop.messages import in_hindsight
+
     # A wait is worth a line only if it never ended.
     events = [e for e in result.events if e.kind != "waiting" or e is result.events[-1]]
     for event in events[:_MOST_EVENTS]:
-        say(wrapped(f"Window {event.window}, {event.kind}: {event.message}"))
+        say(wrapped(f"Window {event.window}, {event.kind}: {in_hindsight(event, result.history)}"))
     if len(events) > _MOST_EVENTS:
         say(f"... and {len(events) - _MOST_EVENTS:,} more events; --json and --output have all.")
     if events:

@@ -4,16 +4,18 @@ from typing import TYPE_CHECKING, Annotated
 
 import typer
 
-from conformal_monitor.cli.audit import AUDIT_OPTIONS
 from conformal_monitor.cli.options import AsJson, Name, Options, with_options
 from conformal_monitor.cli.output import print_json, progress, say, wrapped
 from conformal_monitor.cli.prefect_api import prefect_api_configured
-from conformal_monitor.settings.monitoring import MonitoringSettings
+from conformal_monitor.settings import verbs
 
 if TYPE_CHECKING:
-    from conformal_monitor.core.history import Event
+    from conformal_monitor.jobs.audit import Decision
 
 _Force = Annotated[bool, typer.Option("--force", help="Promote although the gate was failed.")]
+_Anyway = Annotated[
+    bool, typer.Option("--force", help="Recalibrate even if no incident calls for it.")
+]
 _To = Annotated[
     int | None,
     typer.Option(min=1, metavar="VERSION", help="Default: the champion before this one."),
@@ -24,52 +26,31 @@ _Since = Annotated[
 ]
 
 
-@with_options("webhook", "notify")
+@with_options(*verbs.DECIDE)
 def promote(name: Name, options: Options, force: _Force = False, as_json: AsJson = False) -> None:
     """Make @challenger the champion."""
-    from conformal_monitor.jobs import promotion
+    from conformal_monitor.jobs import audit as jobs
 
-    _show(promotion.promote(name, options.settings(name), force=force), as_json)
+    _show(jobs.promote(name, options.settings(name), force=force), as_json)
 
 
-@with_options("webhook", "notify")
+@with_options(*verbs.DECIDE)
 def rollback(name: Name, options: Options, to: _To = None, as_json: AsJson = False) -> None:
     """Return to the previous champion. The next audit does not undo it."""
-    from conformal_monitor.jobs import promotion
+    from conformal_monitor.jobs import audit as jobs
 
-    _show(promotion.rollback(name, options.settings(name), to=to), as_json)
+    _show(jobs.rollback(name, options.settings(name), to=to), as_json)
 
 
-@with_options(MonitoringSettings, "webhook", "notify")
+@with_options(*verbs.REBASELINE)
 def rebaseline(name: Name, options: Options, since: _Since = None, as_json: AsJson = False) -> None:
     """Accept a harmless drift: the same thresholds, with a new audit."""
-    from conformal_monitor.jobs import promotion
+    from conformal_monitor.jobs import audit as jobs
 
-    _show(promotion.rebaseline(name, options.settings(name), since=since), as_json)
-
-
-def show_profiles(event: "Event") -> None:
-    if "before" in event.details:
-        from conformal_monitor.cli.profile import side_by_side
-
-        say()
-        side_by_side(event.details["before"], event.details["after"])
+    _show(jobs.rebaseline(name, options.settings(name), since=since), as_json)
 
 
-def _show(event: "Event", as_json: bool) -> None:
-    if as_json:
-        print_json({"outcome": event.kind, "version": event.version, "message": event.message})
-    else:
-        say(wrapped(event.message))
-        show_profiles(event)
-
-
-_Anyway = Annotated[
-    bool, typer.Option("--force", help="Recalibrate even if no incident calls for it.")
-]
-
-
-@with_options(*AUDIT_OPTIONS)
+@with_options(*verbs.AUDIT)
 def recalibrate(
     name: Name, options: Options, force: _Anyway = False, as_json: AsJson = False
 ) -> None:
@@ -77,13 +58,17 @@ def recalibrate(
     settings = options.settings(name)
     with progress(f"Recalibrating {name}"):
         if prefect_api_configured():
-            from conformal_monitor.flows.recalibration import recalibrate_with_prefect
+            from conformal_monitor.flows.runs import recalibrate_with_prefect
 
             decision = recalibrate_with_prefect(name, settings, force=force)
         else:
-            from conformal_monitor.jobs.recalibrate import run_recalibration
+            from conformal_monitor.jobs.audit import run_recalibration
 
             decision = run_recalibration(name, settings, force=force)
+    _show(decision, as_json)
+
+
+def _show(decision: "Decision", as_json: bool) -> None:
     if as_json:
         print_json(
             {"outcome": decision.outcome, "version": decision.version, "message": decision.message}
@@ -91,4 +76,8 @@ def recalibrate(
         return
     say(wrapped(decision.message))
     for event in decision.events:
-        show_profiles(event)
+        if "before" in event.details:
+            from conformal_monitor.cli.profile import side_by_side
+
+            say()
+            side_by_side(event.details["before"], event.details["after"])

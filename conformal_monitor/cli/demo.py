@@ -4,7 +4,6 @@ import shutil
 import sys
 from pathlib import Path
 
-from conformal_monitor.cli.ledger_output import LedgerPrinter
 from conformal_monitor.cli.output import progress, say, wrapped
 
 
@@ -12,6 +11,7 @@ def demo() -> None:
     """Watch the whole loop on a simulated stream. Needs no download and no server."""
     say("A real scikit-learn fraud model, on a simulated stream of card payments.")
     with progress("Training, calibrating and registering"):
+        from conformal_monitor.cli.ledger_output import LedgerPrinter
         from conformal_monitor.jobs.audit import run_audit
         from conformal_monitor.jobs.demo import FOLDER, LABEL, World
         from conformal_monitor.jobs.register import run_registration
@@ -30,9 +30,7 @@ def demo() -> None:
     for phase in world.live_through():
         say(f"\n{phase.story}")
         with progress("Auditing"):
-            result = run_audit(
-                world.name, world.settings, on_window=printer.window, on_event=printer.event
-            )
+            result = run_audit(world.name, world.settings, observer=printer)
     page = FOLDER / f"{world.name}.html"
     page.write_text(monitoring_page(read_history(world.name)), encoding="utf-8")
     say("\nTo look at the results:")

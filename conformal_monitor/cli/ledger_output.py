@@ -1,12 +1,12 @@
 """Printing windows and events as they enter the ledger."""
 
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
 
 from conformal_monitor.cli import window_rows
 from conformal_monitor.cli.output import notice, print_json, say, wrapped
-
-if TYPE_CHECKING:
-    from conformal_monitor.core.history import Event, WindowRecord
+from conformal_monitor.core.history import Event, WindowRecord
+from conformal_monitor.core.standing import TROUBLE
+from conformal_monitor.loop.interfaces import Observer
 
 _NOTICES = ("stale_rule", "no_data", "data_resumed", "changed_rows", "unlabelled", "costs")
 # An incident's own message already holds its diagnosis and what it waits for.
@@ -14,14 +14,23 @@ _SAID_WITH_THE_INCIDENT = ("diagnosis", "waiting")
 _MOST_NOTICES = 20
 
 
-class LedgerPrinter:
-    def __init__(self, as_json: bool = False) -> None:
-        self._as_json = as_json
+class LedgerPrinter(Observer):
+    def __init__(
+        self, as_json: bool = False, after_window: Callable[[int], None] | None = None
+    ) -> None:
+        self._as_json, self._after_window = as_json, after_window
         self._needs_header = True
         self._noticed: set[str] = set()
-        self._last_said = ""
+        self._incident_in: int | None = None
 
-    def window(self, record: "WindowRecord") -> None:
+    def committed(self, items: Sequence[WindowRecord | Event]) -> None:
+        for item in items:
+            if isinstance(item, Event):
+                self._event(item)
+            else:
+                self._window(item)
+
+    def _window(self, record: WindowRecord) -> None:
         if self._as_json:
             print_json(window_rows.as_json(record))
         else:
@@ -31,13 +40,16 @@ class LedgerPrinter:
             say(window_rows.row(record))
         for text in (*record.notices, *record.verdict.notices):
             self._notice_once(text, record.number)
+        if self._after_window:
+            self._after_window(record.number)
 
-    def event(self, event: "Event") -> None:
-        if event.kind in _SAID_WITH_THE_INCIDENT and event.message in self._last_said:
+    def _event(self, event: Event) -> None:
+        if event.kind in _SAID_WITH_THE_INCIDENT and event.window == self._incident_in:
             return
         if event.kind == "adopted" and not event.window:
             return  # that the first champion starts at the first window is no news
-        self._last_said = event.message
+        if event.kind in TROUBLE:
+            self._incident_in = event.window
         if event.kind in _NOTICES:
             notice(wrapped(f"Notice: {event.message}"))
         elif self._as_json:

@@ -11,6 +11,7 @@ import typer
 from rich.markup import escape
 
 from conformal_monitor.core.errors import InputError
+from conformal_monitor.settings import verbs
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.file import Config
 from conformal_monitor.settings.section import Section
@@ -39,9 +40,7 @@ def with_options(*wanted: type[Section] | str) -> Callable[[Callable[..., None]]
 
     The command receives them as its ``options`` parameter.
     """
-    names = list(
-        dict.fromkeys(n for w in wanted for n in ([w] if isinstance(w, str) else w.model_fields))
-    )
+    names = verbs.names(*wanted)
 
     def decorate(command: Callable[..., None]) -> Any:
         @functools.wraps(command)

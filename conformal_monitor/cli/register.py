@@ -7,16 +7,13 @@ from conformal_monitor.cli.output import notice, print_json, progress, say, wrap
 from conformal_monitor.cli.profile import show_promise, show_rates
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json
-from conformal_monitor.settings.calibration import CalibrationSettings
-from conformal_monitor.settings.log import LogSettings
+from conformal_monitor.settings import verbs
 
 if TYPE_CHECKING:
     from conformal_monitor.jobs.register import Registration
 
-_CHOICE = ("best", "alphas", "deltas", "budgets", "costs")
 
-
-@with_options(LogSettings, CalibrationSettings, "seed", "store_features", *_CHOICE)
+@with_options(*verbs.REGISTER)
 def register(name: Name, options: Options, as_json: AsJson = False) -> None:
     """Calibrate a classifier on labelled rows, audit it, and make it the model's @champion."""
     settings = options.settings(name)

@@ -35,7 +35,7 @@ def report(name: Name, output: _Output = Path("report.html"), last: _Last = None
     say(wrapped(f"{written.situation.headline}. {written.situation.next_step}"))
     say(f"Wrote {output}.")
     if written.logged:
-        say(f"Logged it to MLflow as {ARTIFACT}, {_place(written.version, written.link)}")
+        say(f"Logged it to MLflow as {ARTIFACT}, {_place(written.situation.version, written.link)}")
 
 
 @with_options(LogSettings, WindowSettings, "diagnosis_rows")
@@ -44,7 +44,7 @@ def diagnose(
 ) -> None:
     """Rank the features by how far they moved, and log Evidently's report to MLflow."""
     with progress("Comparing features"):
-        from conformal_monitor.jobs.diagnosis_on_demand import run_diagnosis
+        from conformal_monitor.jobs.audit import run_diagnosis
 
         done = run_diagnosis(name, options.settings(name), since=from_window)
     found = done.diagnosis

@@ -9,11 +9,12 @@ from conformal_monitor.cli import window_rows
 from conformal_monitor.cli.options import AsJson
 from conformal_monitor.cli.output import print_json, progress, say, wrapped
 from conformal_monitor.core.formats import Json
+from conformal_monitor.core.standing import RECENT_WINDOWS, NextStep
 from conformal_monitor.core.wording import NOTHING, counted, moment, percent, shortened
 
 if TYPE_CHECKING:
     from conformal_monitor.core.history import History
-    from conformal_monitor.jobs.status import Standing
+    from conformal_monitor.reporting.situation import Situation
 
 _OneName = Annotated[
     str | None, typer.Argument(help="Show this model in full. Default: all.", show_default=False)
@@ -33,9 +34,9 @@ _WINDOWS_IN_FULL = 10
 def status(name: _OneName = None, as_json: AsJson = False) -> None:
     """Show every monitored model: its version, state, last window and recent trend."""
     with progress("Reading the ledger"):
-        from conformal_monitor.jobs.status import standing, standings
+        from conformal_monitor.jobs.status import situation_of, situations
 
-        found = standings() if name is None else [standing(name)]
+        found = situations() if name is None else [situation_of(name)]
     if as_json:
         for model in found:
             print_json(_as_json(model))
@@ -48,7 +49,7 @@ def status(name: _OneName = None, as_json: AsJson = False) -> None:
         say("with `conformal-monitor register` or `conformal-monitor demo`.")
 
 
-def _show_all(models: "list[Standing]") -> None:
+def _show_all(models: "list[Situation]") -> None:
     until = window_rows.until_title([r for model in models for r in model.history.windows[-1:]])
     titles = ("model", "version", "status", "window", until, "coverage", "deferral", "trend")
     say(_LINE.format(*titles))
@@ -58,29 +59,29 @@ def _show_all(models: "list[Standing]") -> None:
             # A name is never cut, since commands need it whole.
             say(name)
             name = ""
-        word = window_rows.status_word(model.situation.status)
+        word = window_rows.status_word(model.status)
         say(_LINE.format(name, model.version, word, *_last_window(model.history)).rstrip())
     say(f"\n{_KEY}")
     for model in models:
-        if model.situation.needs_a_look or model.undelivered:
+        if model.step != NextStep.NOTHING or model.history.standing.undelivered:
             say()
             _explain(model, ("Since", "Why"))
 
 
-def _show_in_full(model: "Standing") -> None:
-    _explain(model, tuple(term for term, _ in model.situation.facts))
+def _show_in_full(model: "Situation") -> None:
+    _explain(model, tuple(term for term, _ in model.facts))
     if records := model.history.windows[-_WINDOWS_IN_FULL:]:
         say(f"\n{window_rows.header(records[-1])}")
         for record in records:
             say(window_rows.row(record))
 
 
-def _explain(model: "Standing", terms: tuple[str, ...]) -> None:
-    situation = model.situation
-    say(wrapped(f"{shortened(model.history.name, 256)}: {situation.headline}."))
-    lines = [("Next step", situation.next_step), *(f for f in situation.facts if f[0] in terms)]
-    if model.undelivered:
-        stuck = f"{counted(model.undelivered, 'alert')} not delivered; the next audit tries again."
+def _explain(model: "Situation", terms: tuple[str, ...]) -> None:
+    undelivered = model.history.standing.undelivered
+    say(wrapped(f"{shortened(model.history.name, 256)}: {model.headline}."))
+    lines = [("Next step", model.next_step), *(f for f in model.facts if f[0] in terms)]
+    if undelivered:
+        stuck = f"{counted(undelivered, 'alert')} not delivered; the next audit tries again."
         lines.append(("Alerts", stuck))
     for term, text in lines:
         say(f"  {term:<15}{_with_whole_commands(text, indent=17).lstrip()}")
@@ -112,18 +113,17 @@ def _trend(history: "History") -> str:
     return "".join(signs)[-_TREND_WIDTH:]
 
 
-def _as_json(model: "Standing") -> Json:
-    from conformal_monitor.reporting.situation import RECENT_WINDOWS
-
+def _as_json(model: "Situation") -> Json:
     recent = model.history.windows[-RECENT_WINDOWS:]
     return {
         "model": model.history.name,
         "version": model.version,
-        "status": str(model.situation.status),
-        "message": model.situation.headline,
-        "next_step": model.situation.next_step,
-        "challenger": model.challenger,
-        "undelivered_alerts": model.undelivered,
+        "status": str(model.status),
+        "message": model.headline,
+        "next_step": model.next_step,
+        "step": model.step.value,
+        "challenger": model.history.standing.challenger,
+        "undelivered_alerts": model.history.standing.undelivered,
         "last_window": window_rows.as_json(recent[-1]) if recent else None,
         "trend": [str(record.verdict.status) for record in recent],
     }

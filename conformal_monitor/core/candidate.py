@@ -155,7 +155,7 @@ def make_candidate(
         "calibrated_at": dict(zip(terms.labels, levels, strict=True)),
     }
     message = (
-        f"The candidate restores coverage, but {'; and '.join(failures)}. Retrain the model."
+        f"The candidate restores coverage, but {'; and '.join(failures)}."
         if failures
         else f"The candidate was calibrated on {len(calibration):,} rows and audited on "
         f"{len(held_out):,}."

@@ -1,6 +1,12 @@
 """The exceptions and the warning that the package raises on purpose."""
 
+import inspect
 import warnings
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
+
+_listeners: ContextVar[tuple[Callable[[str], None], ...]] = ContextVar("listeners", default=())
 
 
 class ConformalMonitorError(Exception):
@@ -9,6 +15,10 @@ class ConformalMonitorError(Exception):
 
 class InputError(ConformalMonitorError, ValueError):
     """The data or options cannot be used as they are."""
+
+
+class UnusableRowsError(InputError):
+    """Rows were read, but no rule can be calibrated on them."""
 
 
 class InfeasibleError(InputError):
@@ -45,4 +55,30 @@ class ConformalMonitorWarning(UserWarning):
 
 def warn(message: str) -> None:
     """A notice: the command prints it on standard error, and the exit code stays 0."""
-    warnings.warn(message, ConformalMonitorWarning, stacklevel=3)
+    listeners = _listeners.get()
+    if not listeners:
+        warnings.warn(message, ConformalMonitorWarning, stacklevel=_levels_to_caller())
+        return
+    token = _listeners.set(listeners[:-1])
+    try:
+        listeners[-1](message)
+    finally:
+        _listeners.reset(token)
+
+
+@contextmanager
+def notices_to(listener: Callable[[str], None]) -> Iterator[None]:
+    """Hand notices to ``listener`` instead of warning. It may pass them on with :func:`warn`."""
+    token = _listeners.set((*_listeners.get(), listener))
+    try:
+        yield
+    finally:
+        _listeners.reset(token)
+
+
+def _levels_to_caller() -> int:
+    """So that a warning points at the user's own line."""
+    frame, levels = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").startswith("conformal_monitor"):
+        frame, levels = frame.f_back, levels + 1
+    return levels

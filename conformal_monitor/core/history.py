@@ -9,6 +9,7 @@ import pandas as pd
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.profile import profile
+from conformal_monitor.core.standing import Standing
 
 if TYPE_CHECKING:
     from conformal_monitor.core.verdict import Verdict
@@ -104,7 +105,7 @@ class Event:
         return cls(**stored)
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, repr=False)
 class History:
     """A model's windows and events in order; ``champion`` is the baseline now in force."""
 
@@ -113,6 +114,17 @@ class History:
     windows: tuple[WindowRecord, ...]
     events: tuple[Event, ...]
     champion: int
+    standing: Standing
+
+    def to_frame(self) -> pd.DataFrame:
+        """A row for each window."""
+        return windows_frame(self.windows)
+
+    def __repr__(self) -> str:
+        return (
+            f"<History of {self.name}: {len(self.windows):,} windows, {len(self.events):,} events, "
+            f"status {self.standing.status}>"
+        )
 
 
 def windows_frame(windows: Sequence[WindowRecord]) -> pd.DataFrame:

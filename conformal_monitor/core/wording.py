@@ -1,10 +1,15 @@
 """Numbers, labels and windows as people read them, in pages and in the terminal."""
 
+import re
 from collections.abc import Sequence
 from datetime import datetime
 
 NOTHING = "\N{EN DASH}"
 _MIDNIGHT = " 00:00"
+_CREDENTIALS = re.compile(r"(?<=://)[^/\s]+(?=@)")
+_QUERY = re.compile(r"(://[^\s?]+\?)[^\s'\")]+")
+# An underscore inside a word is no markup.
+_MARKUP = re.compile(r"[\\`*\[\]<>|&~#!]|(?<![^\W_])_|_(?![^\W_])")
 
 
 def percent(rate: float | None) -> str:
@@ -36,6 +41,16 @@ def shortened(text: object, width: int) -> str:
         return plain
     tail = (width - 2) // 2
     return f"{plain[: width - 2 - tail]}..{plain[len(plain) - tail :]}"
+
+
+def redacted(text: str) -> str:
+    """The text without the user, password and query of any URL in it."""
+    return _QUERY.sub(r"\1***", _CREDENTIALS.sub("***", text))
+
+
+def markdown_text(text: str) -> str:
+    """Users' names, labels and paths must not turn into links, images or markup."""
+    return _MARKUP.sub(r"\\\g<0>", " ".join(text.split()))
 
 
 def moment(edge: int | str) -> str:

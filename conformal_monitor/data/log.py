@@ -11,9 +11,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from conformal_monitor.core.errors import InputError, warn
+from conformal_monitor.core.calibration import Sample
+from conformal_monitor.core.errors import InputError, UnusableRowsError, warn
 from conformal_monitor.core.formats import Json
-from conformal_monitor.core.inputs import Label
+from conformal_monitor.core.inputs import Label, encode_labels, refuse_reversed
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.core.windows import Window, WindowCounts
 from conformal_monitor.data.backends.base import Order, Relation
@@ -22,7 +23,7 @@ from conformal_monitor.data.backends.opening import Sources
 from conformal_monitor.data.grouping import group_rows
 from conformal_monitor.data.mistakes import about_filter, about_join, about_overlap
 from conformal_monitor.data.parsing.times import DAY, instant, iso
-from conformal_monitor.data.query.columns import Field, Fields, find_column, find_scores
+from conformal_monitor.data.query.columns import Field, find_column, find_scores
 from conformal_monitor.data.query.counting import WindowCounter
 from conformal_monitor.data.query.inputs import Features, Scorer, values_of
 from conformal_monitor.data.query.label_bias import BiasWatch
@@ -38,6 +39,7 @@ __all__ = ["Log", "WindowCounts", "open_log"]
 
 _WINDOWS_A_STATEMENT = 1_000
 _ROWS_TO_COMPARE = 50_000
+_ROWS_TO_TELL_DIRECTION = 5_000
 
 
 def open_log(
@@ -111,11 +113,16 @@ class Log:
         sources.bring_together(fields)
         if isinstance(sources.log, LocalSource):
             sources.log.scanner.whole_micros = bool(settings.rows)
-        self._fields: Fields = fields
+        self._fields: dict[str, Field] = fields
         bias = BiasWatch(self._position.get("window", 0), self._position.get("labelling"))
         self._counter = WindowCounter(join, scores, segments, model, bias)
         kind = RowCutter if settings.rows else TimeCutter
         self._cutter: Cutter = kind(settings, join, fields, self._position)
+
+    def ignore_logged_rules(self) -> None:
+        """For a replay, in which the rules that really served the rows have no part."""
+        for alias in ("rid", "stated"):
+            self._fields.pop(alias, None)
 
     def __enter__(self) -> Self:
         return self
@@ -210,6 +217,21 @@ class Log:
             groups=groups,
             span=span,
         )
+
+    def sample(self, first: int, last: int, rule: Rule, limit: int, seed: int) -> Sample:
+        """The rows of :meth:`rows` that ``rule`` answers for, ready to calibrate on."""
+        rows = self.rows(first, last, limit, seed, rule_id=rule.rule_id)
+        try:
+            return rows.sample(rule.own_scores)
+        except InputError as error:
+            raise UnusableRowsError(str(error)) from None
+
+    def check_direction(self, first: int, last: int) -> None:
+        """Refuse a probability column that is clearly the other class's."""
+        rows = self.rows(first, last, limit=_ROWS_TO_TELL_DIRECTION)
+        if rows.proba is not None:
+            codes = encode_labels(rows.labels, self._classes, len(rows))
+            refuse_reversed(rows.proba[:, 1], codes, self._classes)
 
     def position_after(self, window: Window) -> Json:
         cursor = self._cutter.after(window.number)

@@ -38,8 +38,12 @@ def read_reference(
     source: Any = None,
     classes: Iterable[Any] | None = None,
     features: bool | Sequence[str] = False,
+    first: int | None = None,
 ) -> Rows:
-    """The labelled rows of ``source``, or else of ``settings.data``, in the log's order."""
+    """The labelled rows of ``source``, or else of ``settings.data``, in the log's order.
+
+    ``first`` keeps to so many of them.
+    """
     with ExitStack() as stack:
         order: Order = "time" if settings.time else "arrival"
         sources = Sources(settings, source, stack, order, {}, growing=False)
@@ -59,7 +63,7 @@ def read_reference(
         sources.bring_together(fields)
         relation = join.select(fields, None, everything, coded=False)
         rows = _fetch(join, relation, notices)
-        rows, codes = _labelled(join, rows, notices)
+        rows, codes, cases_read = _labelled(join, rows, notices, first)
         proba = None
         if scores:
             proba = values_of(rows, scores)
@@ -78,6 +82,7 @@ def read_reference(
             sources.log.origin,
             *group_rows(rows, relation.clock, settings),
             chances=join.check_chances(rows),
+            cases_read=cases_read,
         )
 
 
@@ -111,11 +116,16 @@ def _fetch(join: LabelJoin, relation: Relation, notices: list[str]) -> pd.DataFr
     return fetch_rows(log.engine, relation, join.order(relation), total, most, seed=0)
 
 
-def _labelled(join: LabelJoin, rows: pd.DataFrame, notices: list[str]) -> tuple[pd.DataFrame, Ints]:
+def _labelled(
+    join: LabelJoin, rows: pd.DataFrame, notices: list[str], first: int | None
+) -> tuple[pd.DataFrame, Ints, int]:
     if "dropped" in rows:
         repeats, rows = int((rows["dropped"] > 0).sum()), rows[rows["dropped"] == 0]
         notices.extend(about_ids(repeats, 0, int(rows["clash"].sum())))
     codes = join.codes(rows)
+    if first is not None:
+        end = 1 + int(np.searchsorted(np.cumsum(codes != UNLABELLED), first))
+        rows, codes = rows.iloc[:end], codes[:end]
     if (codes < UNLABELLED).any():
         texts = join.unknown_texts()
         join.reader.refuse_unknown(texts[code] for code in np.unique(codes[codes < UNLABELLED]))
@@ -126,7 +136,7 @@ def _labelled(join: LabelJoin, rows: pd.DataFrame, notices: list[str]) -> tuple[
         notices.append(
             f"{int((~labelled).sum()):,} of {len(rows):,} rows have no label and were left out."
         )
-    return rows[labelled], codes[labelled]
+    return rows[labelled], codes[labelled], len(rows)
 
 
 def _no_labels(join: LabelJoin) -> InputError:

@@ -32,6 +32,7 @@ class Rows:
     groups: Ints | None = None
     span: Span = None
     chances: Floats | None = None  # of being picked for labelling
+    cases_read: int = 0  # to find these rows, with the unlabelled ones between them
 
     def __len__(self) -> int:
         return len(self.labels)

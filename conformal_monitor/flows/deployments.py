@@ -15,9 +15,9 @@ from prefect.types.entrypoint import EntrypointType
 
 from conformal_monitor._version import __version__
 from conformal_monitor.core.errors import InputError
-from conformal_monitor.flows import deployed, events
-from conformal_monitor.flows.names import TAG, slug
-from conformal_monitor.flows.redaction import redacted
+from conformal_monitor.core.wording import redacted
+from conformal_monitor.flows import deployed, runs
+from conformal_monitor.flows.client import TAG, slug
 from conformal_monitor.settings.combined import Settings
 
 _STORE = "MLflow store: "
@@ -40,8 +40,8 @@ def model_deployments(
     }
     trigger = DeploymentEventTrigger(
         name=f"Recalibrate {slug(name)}",
-        expect={events.RECALIBRATION_NEEDED},
-        match=cast(Any, {"prefect.resource.id": events.resource_id(name)}),
+        expect={runs.RECALIBRATION_NEEDED},
+        match=cast(Any, {"prefect.resource.id": runs.resource_id(name)}),
     )
     return (
         RunnerDeployment.from_flow(deployed.audit, schedules=schedules(name, settings), **shared),

@@ -14,8 +14,8 @@ from pydantic import BaseModel
 
 from conformal_monitor.alerts.channels import Alert, channels, deliver, send_heartbeat
 from conformal_monitor.core.errors import ConformalMonitorError, InputError
-from conformal_monitor.flows.names import TAG, slug
-from conformal_monitor.flows.redaction import redacted
+from conformal_monitor.core.wording import redacted
+from conformal_monitor.flows.client import TAG, slug
 from conformal_monitor.settings.file import Config
 from conformal_monitor.settings.operations import OperationsSettings
 

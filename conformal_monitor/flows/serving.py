@@ -14,13 +14,11 @@ from prefect.runner import Runner
 from prefect.settings import PREFECT_API_URL, temporary_settings
 
 from conformal_monitor.core.errors import ConformalMonitorError
-from conformal_monitor.flows.api import api_problem, ui_address
+from conformal_monitor.flows.client import api_problem, cancel_late_runs, ui_address
 from conformal_monitor.flows.deployments import model_deployments, refuse_takeover, schedule_zone
 from conformal_monitor.flows.failures import Outage, describe, remember_channels
-from conformal_monitor.flows.health import health_endpoint
-from conformal_monitor.flows.late_runs import cancel_late_runs
 from conformal_monitor.flows.local_server import LocalServer
-from conformal_monitor.flows.stopping import PromptRunner, exit_on_signals
+from conformal_monitor.flows.process import PromptRunner, exit_on_signals, health_endpoint
 from conformal_monitor.settings.combined import Settings
 
 _FIRST_PAUSE_SECONDS = 2

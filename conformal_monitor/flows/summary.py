@@ -1,11 +1,10 @@
 """What a flow run did, as a line for its state and as Markdown for its page."""
 
-import re
 from collections.abc import Sequence
 from urllib.parse import quote
 
 from conformal_monitor.core.history import Event, WindowRecord
-from conformal_monitor.core.wording import moment, percent
+from conformal_monitor.core.wording import markdown_text, moment, percent
 from conformal_monitor.jobs.audit import AuditResult
 
 _MOST_ROWS = 30
@@ -32,12 +31,12 @@ def markdown(
 ) -> str:
     address = quote(link or "", safe=":/#?&=%[]@")
     where = f"[Open in MLflow]({address})" if link else "`mlflow ui` shows the details."
-    told = [f"**{e.kind}** at window {e.window}: {_text(e.message)}" for e in events]
+    told = [f"**{e.kind}** at window {e.window}: {markdown_text(e.message)}" for e in events]
     parts = [
-        f"# {_text(name)}",
-        f"{_text(headline)} {where}",
+        f"# {markdown_text(name)}",
+        f"{markdown_text(headline)} {where}",
         _section("What happened", told),
-        _section("Notices", [_text(notice) for notice in dict.fromkeys(notices)]),
+        _section("Notices", [markdown_text(notice) for notice in dict.fromkeys(notices)]),
         _table(windows),
     ]
     return "\n\n".join(filter(None, parts))
@@ -72,12 +71,8 @@ def _cells(record: WindowRecord) -> list[str]:
         moment(record.end),
         f"{record.rows:,}",
         str(record.version),
-        ", ".join(f"{_text(str(label))}: {percent(rate)}" for label, rate in seen) or "no data",
+        ", ".join(f"{markdown_text(str(label))}: {percent(rate)}" for label, rate in seen)
+        or "no data",
         "no data" if deferral is None else percent(deferral),
         str(verdict.status),
     ]
-
-
-def _text(text: str) -> str:
-    """Names and labels are the user's, so none of it may become markup."""
-    return re.sub(r"([\\`*_\[\]<>|&~#!])", r"\\\1", " ".join(text.split()))

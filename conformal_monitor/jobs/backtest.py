@@ -1,76 +1,80 @@
-"""Replaying a labelled history through the monitor and the recalibrator, with no MLflow."""
+"""A backtest: the loop itself, run on a history, with its ledger and registry in memory."""
 
 from bisect import bisect_left
-from collections.abc import Callable
-from pathlib import Path
+from dataclasses import replace
 from typing import Any
 
-import numpy as np
-
 from conformal_monitor.core.audit import Audit
-from conformal_monitor.core.calibration import Sample, split_rows
-from conformal_monitor.core.errors import InfeasibleError, InputError, warn
-from conformal_monitor.core.history import WindowRecord
+from conformal_monitor.core.errors import InfeasibleError, InputError, notices_to
+from conformal_monitor.core.history import History
+from conformal_monitor.core.windows import Window
 from conformal_monitor.data.log import Log, open_log
 from conformal_monitor.data.reference import read_reference
-from conformal_monitor.jobs.backtest_replay import Stream, replay
+from conformal_monitor.data.rows import Rows
 from conformal_monitor.jobs.backtest_result import Backtest
-from conformal_monitor.jobs.backtest_streams import RowStream, TimeStream
-from conformal_monitor.planning.leave_one_out import leave_one_out_sample
+from conformal_monitor.jobs.register_calibration import calibrate_and_audit
+from conformal_monitor.jobs.register_checks import Labelled
+from conformal_monitor.loop.memory import replay
 from conformal_monitor.settings.combined import Settings
-from conformal_monitor.settings.file import settings_for
 
-OnWindow = Callable[[WindowRecord], None] | None
-
-
-def backtest(data: Any = None, *, config: str | Path | None = None, **options: Any) -> Backtest:
-    """Show what monitoring and recalibration would have done on a labelled history.
-
-    The first ``reference_rows`` rows are split, calibrated and audited as ``register`` does it,
-    and the rest are judged in windows as ``audit`` does it. Nothing is stored.
-
-    Parameters
-    ----------
-    data
-        Probabilities and labels in time order: a path, a database URL or a frame.
-    config
-        A monitor.toml to take options from.
-    **options
-        Any key of monitor.toml, such as ``label="y", probability="p", reference_rows=2000,
-        rows=500``.
-    """
-    settings = settings_for(None, config, options)
-    result = run_backtest(settings, data=data)
-    for notice in result.notices:
-        warn(notice)
-    return result
+# Nobody is there to promote, and a history has no clock.
+_UNATTENDED = {"promotion": "automatic", "stale_after": None, "full_check": False}
 
 
-def run_backtest(settings: Settings, *, data: Any = None, on_window: OnWindow = None) -> Backtest:
-    start = settings.reference_rows
-    if start is None:
+def run_backtest(settings: Settings, *, data: Any = None) -> Backtest:
+    wanted = settings.reference_rows
+    if wanted is None:
         raise InputError("Say how many of the first rows calibrate and audit: --reference-rows N.")
     if not (settings.rows or settings.every):
         raise InputError("Say what a window is: --rows N, or --time COLUMN with --every 1d.")
-    columns = settings.segments if settings.rows else []
-    read = read_reference(settings, data, None, columns or False)
-    if read.proba is None:
+    settings = settings.model_copy(update=_UNATTENDED | ({"since": None} if settings.rows else {}))
+    rows = read_reference(settings, data, first=wanted)
+    if rows.proba is None:
         raise InputError("A backtest needs logged probabilities. Name them with --probability.")
-    rows, notices = Sample.of(read.proba, read.labels, read.classes), list(read.notices)
-    if settings.rows:
-        segments = read.features[columns] if columns and read.features is not None else None
-        stream = RowStream(rows, start, settings.rows, segments)
-        if stream.windows and (left := (len(rows) - start) % settings.rows):
-            notices.append(f"The last {left:,} rows fill no window, and were left out.")
-        reference = rows.take(np.arange(min(start, len(rows))))
-        return _run(reference, stream, len(rows), settings, notices, on_window)
-    with open_log(settings, rows.classes, data) as log:
+    notices = list(rows.notices)
+    position = {"taken": rows.cases_read} if settings.rows else None
+    with (
+        notices_to(notices.append),
+        open_log(settings, rows.classes, data, position=position) as log,
+    ):
+        log.ignore_logged_rules()
         windows = log.closed_windows()
-        taken = _reference_windows(log, len(windows), start)
-        timed = TimeStream(log, windows[taken:])
-        reference = timed.sample(1, taken) if timed.windows else rows
-        notices.append(f"Windows 1 to {taken} are the reference, with {len(reference):,} rows.")
-        return _run(reference, timed, len(rows), settings, notices, on_window)
+        taken = 0 if settings.rows else _reference_windows(log, len(windows), wanted)
+        if not windows[taken:]:
+            raise InputError(
+                f"The history has no whole window after the {wanted:,} labelled reference rows. "
+                "Lower --reference-rows, or shorten the windows."
+            )
+        if not settings.rows:
+            rows = log.rows(1, taken)
+            notices.append(f"Windows 1 to {taken} are the reference, with {len(rows):,} rows.")
+        elif left := (log.newest()[0] or 0) % settings.rows:
+            notices.append(f"The last {left:,} rows fill no window, and were left out.")
+        audit = _first_audit(rows, settings, notices)
+        source = _AfterReference(log, windows[taken:])
+        frozen = history = _replay(audit, source, settings)
+        if len(history.baselines) > 1:
+            frozen = _replay(audit, source, settings.model_copy(update={"recalibrate": "never"}))
+    return Backtest(history, frozen, tuple(dict.fromkeys(notices)))
+
+
+class _AfterReference:
+    """A log's windows after the reference."""
+
+    def __init__(self, log: Log, windows: list[Window]) -> None:
+        self._log, self.windows = log, windows
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._log, name)
+
+    def closed_windows(self) -> list[Window]:
+        return self.windows
+
+
+def _replay(audit: Audit, source: Any, settings: Settings) -> History:
+    history = replay(audit, source, settings, source.windows[0].number)
+    # That the first rule serves the first window is no event of the history.
+    return replace(history, events=history.events[1:])
 
 
 def _reference_windows(log: Log, closed: int, wanted: int) -> int:
@@ -80,38 +84,14 @@ def _reference_windows(log: Log, closed: int, wanted: int) -> int:
     )
 
 
-def _run(
-    reference: Sample,
-    stream: Stream,
-    rows: int,
-    settings: Settings,
-    notices: list[str],
-    on_window: OnWindow,
-) -> Backtest:
-    if not stream.windows:
-        raise InputError(
-            f"The history has {rows:,} labelled rows, which leaves no whole window after the "
-            f"{settings.reference_rows:,} reference rows. Lower --reference-rows, or shorten the "
-            "windows."
-        )
-    audit = _first_audit(reference, settings)
-    frozen = history = replay(audit, stream, settings, on_window)
-    if len(history.baselines) > 1:
-        frozen = replay(audit, stream, settings.model_copy(update={"recalibrate": "never"}))
-    return Backtest(history, frozen, tuple(notices))
-
-
-def _first_audit(reference: Sample, settings: Settings) -> Audit:
-    requests = settings.requests(reference.classes)
+def _first_audit(rows: Rows, settings: Settings, notices: list[str]) -> Audit:
+    """As ``register`` would make it from these rows."""
     try:
-        if settings.leave_one_out:
-            return leave_one_out_sample(reference, requests, settings.always_include, "suggested")
-        parts = split_rows(reference.codes, settings.audit_share, settings.seed)
-        calibration, held_out = map(reference.take, parts)
-        rule = calibration.calibrate(requests, settings.always_include)
+        made = calibrate_and_audit(Labelled(rows.sample(), rows, None), None, settings)
     except InfeasibleError as error:
-        advice = f"{error} To add rows, raise --reference-rows (now {len(reference):,})."
+        advice = f"{error} To add rows, raise --reference-rows (now {len(rows):,})."
         raise InfeasibleError(
             advice, error.n, error.rows_needed, error.nearest_alpha, error.label
         ) from None
-    return rule.audit(held_out.values, held_out.labels)
+    notices += made.notices
+    return made.audit

@@ -17,7 +17,7 @@ from conformal_monitor.data.log import open_log
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.file import Config
 from conformal_monitor.tracking.ledger.reader import champion_version, monitored_names
-from conformal_monitor.tracking.ledger.writer import Journal
+from conformal_monitor.tracking.ledger.writer import MlflowLedger
 from conformal_monitor.tracking.registry import models as registry
 from conformal_monitor.tracking.registry.store import connect
 
@@ -91,7 +91,7 @@ def _read_a_window(name: str, settings: Settings) -> str:
         settings,
         rule.classes,
         scorer=lambda: registry.scorer(client, name, version),
-        position=Journal(client, name).state().position,
+        position=MlflowLedger(client, name).state().position,
     ) as log:
         windows = log.closed_windows()
         if windows:

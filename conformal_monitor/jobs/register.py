@@ -1,9 +1,7 @@
 """Registering a model: split, calibrate, audit, log a version and make it @champion."""
 
 import tempfile
-import warnings
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -12,10 +10,11 @@ import numpy as np
 from mlflow import MlflowClient
 
 from conformal_monitor.core.audit import Audit
-from conformal_monitor.core.errors import ConformalMonitorWarning, InputError
+from conformal_monitor.core.errors import InputError, notices_to, warn
 from conformal_monitor.core.policy import Policy
 from conformal_monitor.jobs.register_calibration import Calibrated, calibrate_and_audit
-from conformal_monitor.jobs.register_rows import Labelled, Reader
+from conformal_monitor.jobs.register_checks import Labelled
+from conformal_monitor.jobs.register_rows import Reader
 from conformal_monitor.reporting.pages import registration_page
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.file import settings_for
@@ -56,38 +55,19 @@ class Registration:
 
 def register(
     name: str,
-    base_model: Any = None,
-    data: Any = None,
-    *,
-    audit_data: Any = None,
-    config: str | Path | None = None,
-    **options: Any,
+    base_model: Any,
+    data: Any,
+    audit_data: Any,
+    config: str | Path | None,
+    options: dict[str, Any],
 ) -> Registration:
-    """Split labelled rows, calibrate, audit, log a new version and make it @champion.
-
-    Parameters
-    ----------
-    base_model
-        An MLflow model URI or a fitted classifier. With None, ``data`` holds probabilities.
-    data, audit_data
-        Rows that the model was not trained on: a path, a database URL or a frame. Without
-        ``audit_data``, half of ``data`` is kept for the audit.
-    config
-        A monitor.toml to take options from.
-    **options
-        Any key of monitor.toml, such as ``label="y", alpha=0.05``.
-
-    Raises
-    ------
-    InputError
-        If the rows or the options cannot be used. Nothing is registered then.
-    """
+    """``api.register``."""
     settings = settings_for(name, config, options)
     made = run_registration(
         name, settings, base_model=base_model, data=data, audit_data=audit_data, stated=options
     )
     for notice in made.notices:
-        warnings.warn(notice, ConformalMonitorWarning, stacklevel=2)
+        warn(notice)
     return made
 
 
@@ -111,7 +91,9 @@ def run_registration(
         connect()
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch)
-        with _own_warnings() as packaging_notices:
+        # Notices are held back, so that a refusal comes with one message only.
+        packaging_notices: list[str] = []
+        with notices_to(packaging_notices.append):
             base = None
             if base_model is not None:
                 base = StagedBase.of(base_model, folder, settings.code_paths)
@@ -182,21 +164,3 @@ def _publish(
         known = np.concatenate(ids) if ids else None
         tags = store_reference(client, run, known, features, settings.diagnosis_rows)
         return publishing.publish(client, name, run, draft, provenance, datasets, tags), run
-
-
-@contextmanager
-def _own_warnings() -> Iterator[list[str]]:
-    """Collect our warnings as notices, so that a refusal comes with one message only."""
-    notices: list[str] = []
-    with warnings.catch_warnings():
-        warnings.simplefilter("always", ConformalMonitorWarning)
-        show_others = warnings.showwarning
-
-        def show(message: Any, category: Any, *where: Any, **details: Any) -> None:
-            if issubclass(category, ConformalMonitorWarning):
-                notices.append(str(message))
-            else:
-                show_others(message, category, *where, **details)
-
-        warnings.showwarning = show
-        yield notices

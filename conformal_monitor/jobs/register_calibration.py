@@ -13,7 +13,7 @@ from conformal_monitor.core.inputs import Bools, Ints
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.core.ssbc import Request
 from conformal_monitor.jobs import register_checks as checks
-from conformal_monitor.jobs.register_rows import Labelled
+from conformal_monitor.jobs.register_checks import Labelled
 from conformal_monitor.planning.leave_one_out import leave_one_out_sample
 from conformal_monitor.settings.combined import Settings
 

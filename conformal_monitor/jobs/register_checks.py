@@ -1,17 +1,26 @@
 """Signs that rows cannot back a promise: the model has seen them, or calibration has."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
 from conformal_monitor.core.calibration import Sample
 from conformal_monitor.core.inputs import Bools, Ints
-from conformal_monitor.jobs.register_rows import Labelled
+from conformal_monitor.data.rows import Rows
 
 _FLAWLESS_ROWS = 200
 _LEAST_EXPECTED_ERRORS = 10
 _TOO_FEW_ERRORS = 1 / 20
 _MOST_CLASSES_WITHOUT_ADVICE = 4
+
+
+@dataclass(frozen=True)
+class Labelled:
+    sample: Sample
+    rows: Rows
+    features: pd.DataFrame | None
 
 
 def training_rows_notice(sample: Sample) -> str | None:

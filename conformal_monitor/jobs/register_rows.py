@@ -3,7 +3,6 @@
 import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -17,6 +16,7 @@ from conformal_monitor.core.inputs import Label, find_class, listing, refuse_rev
 from conformal_monitor.data.reference import read_reference
 from conformal_monitor.data.reference_options import fit_to_rows
 from conformal_monitor.data.rows import Rows
+from conformal_monitor.jobs.register_checks import Labelled
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.tracking.flavor.folder import LogOptions
 from conformal_monitor.tracking.flavor.scoring import Scoring
@@ -26,13 +26,6 @@ from conformal_monitor.tracking.packaging.staging import StagedBase, is_encoded,
 # Another order of the columns must be right this much more often before the given one is refused.
 _CLEARLY_BETTER = 0.2
 _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")
-
-
-@dataclass(frozen=True)
-class Labelled:
-    sample: Sample
-    rows: Rows
-    features: pd.DataFrame | None
 
 
 class Reader:

@@ -19,7 +19,6 @@ ARTIFACT = "report.html"
 @dataclass(frozen=True)
 class WrittenReport:
     situation: Situation
-    version: int
     logged: bool
     link: str | None
 
@@ -39,14 +38,14 @@ def write_report(name: str, output: Path, last: int | None = None) -> WrittenRep
         raise InputError(
             f"Cannot write the report to {output} ({error.strerror}). Give another --output."
         ) from None
-    written = assess(history), history.baselines[history.champion].version
+    situation = assess(history)
     if summary.run_id is None:
         warn("The report was not logged to MLflow: this version gets its run with its first audit.")
-        return WrittenReport(*written, logged=False, link=None)
+        return WrittenReport(situation, logged=False, link=None)
     client = connect()
     try:
         client.log_text(summary.run_id, page, ARTIFACT)
     except (MlflowException, OSError) as error:
         warn(f"The report is in {output}, but could not be logged to MLflow: {error}")
-        return WrittenReport(*written, logged=False, link=None)
-    return WrittenReport(*written, logged=True, link=run_link(client, summary.run_id))
+        return WrittenReport(situation, logged=False, link=None)
+    return WrittenReport(situation, logged=True, link=run_link(client, summary.run_id))

@@ -10,8 +10,10 @@ from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.diagnosis import Diagnosis
 from conformal_monitor.core.history import History
 from conformal_monitor.core.inputs import Label
+from conformal_monitor.core.standing import RECENT_WINDOWS, TROUBLE
 from conformal_monitor.core.table import Table
 from conformal_monitor.core.wording import percent
+from conformal_monitor.loop.messages import command
 from conformal_monitor.reporting import expectations, tables
 from conformal_monitor.reporting.charts import Chart
 from conformal_monitor.reporting.distributions import score_chart
@@ -24,7 +26,7 @@ from conformal_monitor.reporting.period import (
     promise_for,
     promised,
 )
-from conformal_monitor.reporting.situation import RECENT_WINDOWS, TROUBLE, Incident, assess, command
+from conformal_monitor.reporting.situation import Incident, assess
 from conformal_monitor.reporting.timeline import timeline
 
 _MOST_CLASS_CHARTS = 4

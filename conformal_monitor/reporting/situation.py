@@ -1,18 +1,15 @@
 """Is it broken, since when, why, and what now: the answer that pages and ``status`` lead with."""
 
-import shlex
 from dataclasses import dataclass
 from typing import Self
 
 from conformal_monitor.core import wording
 from conformal_monitor.core.diagnosis import Diagnosis
-from conformal_monitor.core.history import Event, History, WindowRecord
+from conformal_monitor.core.history import History, WindowRecord
+from conformal_monitor.core.standing import RECENT_WINDOWS, TROUBLE, NextStep
 from conformal_monitor.core.verdict import Status
+from conformal_monitor.loop import messages
 
-TROUBLE = (Status.DRIFT, Status.BREACH)
-RECENT_WINDOWS = 20
-
-_NOTHING_TO_DO = "Nothing to do."
 _NOTABLE_RISE_IN_DEFERRAL = 0.1
 _ENDINGS = ("promoted", "rollback", "rebaseline", "adopted")
 
@@ -39,73 +36,64 @@ class Incident:
 
 @dataclass(frozen=True)
 class Situation:
-    """``incident`` is the last one, which is over unless ``status`` says otherwise."""
+    """How a model stands, in words.
 
-    status: Status
-    headline: str
-    next_step: str
+    Attributes
+    ----------
+    status
+        ``ok``, ``no_data``, ``drift`` or ``breach``.
+    version
+        The version at @champion.
+    headline, next_step
+        What is the case and what to do, for people. ``step`` names the same step for programs.
+    facts
+        Pairs such as ``("Since", ...)`` and ``("Why", ...)``.
+    """
+
+    history: History
     facts: tuple[tuple[str, str], ...]
-    incident: Incident | None
+    incident: Incident | None  # the last one, which is over unless the status says otherwise
 
     @property
-    def needs_a_look(self) -> bool:
-        return not self.next_step.startswith(_NOTHING_TO_DO)
+    def status(self) -> Status:
+        return self.history.standing.status
+
+    @property
+    def step(self) -> NextStep:
+        return self.history.standing.step
+
+    @property
+    def version(self) -> int:
+        return self.history.standing.champion
+
+    @property
+    def headline(self) -> str:
+        return messages.headline(self.history.standing)
+
+    @property
+    def next_step(self) -> str:
+        price = _price(self.history) if self.step == NextStep.NOTHING else ""
+        return messages.next_step(self.history.standing, self.history.name) + price
+
+    def __repr__(self) -> str:
+        return f"{self.history.name} is {self.status}: {self.headline}. {self.next_step}"
 
 
 def assess(history: History) -> Situation:
-    champion = history.baselines[history.champion]
-    current = [record for record in history.windows if record.number >= champion.first_window]
-    events = [event for event in history.events if event.window >= champion.first_window]
-    incident = Incident.last_in(history)
-    judged = next((r for r in reversed(current) if r.verdict.status != Status.NO_DATA), None)
-    silence = _silence(history, current)
-    remarks = [("Notice", text) for text in _notices(current, events)]
-    if incident is not None and incident.latest is judged:
+    standing, incident = history.standing, Incident.last_in(history)
+    remarks = [("Notice", text) for text in _notices(history)]
+    if incident is not None and standing.status in TROUBLE:
         facts = [
             ("Since", _since(history, incident)),
             ("Why", incident.latest.verdict.explanation),
             ("Features", _features(history, incident)),
-            ("No data", silence),
+            ("No data", standing.silence),
+            *remarks,
         ]
-        step = _remedy(history, judged, events)
-        return _situation(judged.verdict.status, _trouble(judged), step, facts + remarks, incident)
-    facts = remarks + ([] if incident is None else _aftermath(history, incident))
-    if silence:
-        step = "Check the jobs that write the log and its labels."
-        facts.insert(0, ("Why", silence))
-        return _situation(Status.NO_DATA, "Nothing is being checked", step, facts, incident)
-    if judged is None:
-        headline = f"Version {champion.version} awaits its first labelled window"
-        step = f"Run {command('audit', history.name)} once a window has closed."
-        if any(record.version != champion.version for record in history.windows[-1:]):
-            headline = f"Version {champion.version} has taken over, and is not yet audited"
-            step = f"{_reload(champion.version)} The next audit shows whether it holds."
-        return _situation(Status.NO_DATA, headline, step, facts, incident)
-    step = _pending(history, judged, events) or _NOTHING_TO_DO + _price(history)
-    headline = f"No sign of drift or a broken promise in version {judged.version}"
-    return _situation(Status.OK, headline, step, facts, incident)
-
-
-def command(verb: str, name: str, *flags: str) -> str:
-    return f"`{shlex.join(['conformal-monitor', verb, name, *flags])}`"
-
-
-def _situation(
-    status: Status, headline: str, step: str, facts: list[tuple[str, str]], last: Incident | None
-) -> Situation:
-    return Situation(status, headline, step, tuple(fact for fact in facts if fact[1]), last)
-
-
-def _trouble(record: WindowRecord) -> str:
-    verdict, subject = record.verdict, f"Version {record.version}"
-    if verdict.broken:
-        classes = wording.joined([wording.shortened(label, 40) for label in verdict.broken], 3)
-        noun = "class" if len(verdict.broken) == 1 else "classes"
-        return f"{subject} breaks its promise for {noun} {classes}"
-    if verdict.status == Status.BREACH:
-        return f"{subject} is over a budget"
-    changed = "The data" if verdict.drifted else "A segment"
-    return f"{changed} changed, with no sign of a broken promise"
+    else:
+        facts = [("Why", standing.silence), *remarks]
+        facts += [] if incident is None else _aftermath(history, incident)
+    return Situation(history, tuple(fact for fact in facts if fact[1]), incident)
 
 
 def _since(history: History, incident: Incident) -> str:
@@ -129,7 +117,7 @@ def _features(history: History, incident: Incident) -> str:
 
 
 def _aftermath(history: History, incident: Incident) -> list[tuple[str, str]]:
-    """Whoever follows an alert may find it mended already, and still wants to know what it was."""
+    """Whoever follows an alert may find it repaired, and still wants to know what it was."""
     latest = incident.latest
     span = wording.windows(incident.onset, latest.number)
     what = f"{latest.verdict.status.capitalize()} in version {latest.version}, {span}."
@@ -139,53 +127,8 @@ def _aftermath(history: History, incident: Incident) -> list[tuple[str, str]]:
     return [
         ("Last incident", f"{what} {latest.verdict.explanation}"),
         ("Features", _features(history, incident)),
-        ("Ended by", next((_account(event) for event in endings), "")),
+        ("Ended by", next((messages.in_hindsight(event, history) for event in endings), "")),
     ]
-
-
-def _account(event: Event) -> str:
-    """An event's message without its advice, which was for that moment."""
-    return event.message.partition(" Reload servers")[0]
-
-
-def _remedy(history: History, record: WindowRecord, events: list[Event]) -> str:
-    if pending := _pending(history, record, events):
-        return pending
-    name, verdict = history.name, record.verdict
-    decided = next((e for e in reversed(events) if e.kind in ("waiting", "retrain")), None)
-    if decided is not None and decided.kind == "retrain":
-        return f"Retrain the model and register it: recalibration was refused. {decided.message}"
-    if decided is not None:
-        return (
-            "Keep the audits running: recalibration starts once it has enough rows. "
-            f"As of window {decided.window}: {decided.message}"
-        )
-    if verdict.broken:
-        return (
-            f"Make new thresholds with {command('recalibrate', name, '--force')}. "
-            "They restore coverage by deferring more."
-        )
-    if verdict.status == Status.BREACH:
-        return "Retrain the model or revise the budget. New thresholds cannot mend this."
-    return (
-        "Not urgent: coverage is still being tested. If the change is harmless, accept it with "
-        f"{command('rebaseline', name)}."
-    )
-
-
-def _pending(history: History, record: WindowRecord, events: list[Event]) -> str:
-    """What only a person can do."""
-    champion = history.baselines[history.champion].version
-    if any(part.version != champion for part in record.parts) and (
-        record.version != champion or any(event.kind == "stale_rule" for event in events)
-    ):
-        return f"{_reload(champion)} Window {record.number} has rows served by another."
-    if challengers := [event.version for event in events if event.kind == "challenger"]:
-        return (
-            f"Version {challengers[-1]} passed its gate and waits as @challenger. "
-            f"Put it in service with {command('promote', history.name)}."
-        )
-    return ""
 
 
 def _price(history: History) -> str:
@@ -204,33 +147,14 @@ def _price(history: History) -> str:
     )
 
 
-def _reload(version: int) -> str:
-    return f"Reload the model servers, so that they use version {version}."
-
-
-def _silence(history: History, current: list[WindowRecord]) -> str:
-    missing: list[str] = []
-    for event in history.events:
-        if event.kind == "no_data":
-            missing.append(event.message)
-        elif event.kind == "data_resumed" and missing:
-            missing.pop()
-    if missing:
-        return missing[-1]
-    if current and current[-1].verdict.status == Status.NO_DATA:
-        lacks = "labels" if current[-1].rows else "rows"
-        return f"The last window, number {current[-1].number}, has no {lacks}."
-    return ""
-
-
-def _notices(current: list[WindowRecord], events: list[Event]) -> list[str]:
-    if not current:
+def _notices(history: History) -> list[str]:
+    first = history.baselines[history.champion].first_window
+    if not history.windows or (last := history.windows[-1]).number < first:
         return []
-    last = current[-1]
-    said = {
+    recent = max(first, last.number - RECENT_WINDOWS)
+    by_kind = {
         event.kind: event.message
-        for event in events
-        if event.kind in ("unlabelled", "changed_rows", "costs")
-        and last.number - event.window <= RECENT_WINDOWS
+        for event in history.events
+        if event.kind in ("unlabelled", "changed_rows", "costs") and event.window >= recent
     }
-    return list(dict.fromkeys([*said.values(), *last.notices, *last.verdict.notices]))
+    return list(dict.fromkeys([*by_kind.values(), *last.notices, *last.verdict.notices]))

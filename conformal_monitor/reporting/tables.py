@@ -8,6 +8,7 @@ from conformal_monitor.core.diagnosis import Diagnosis
 from conformal_monitor.core.history import Event
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.kpi import KPI
+from conformal_monitor.core.standing import TROUBLE
 from conformal_monitor.core.table import Table
 from conformal_monitor.core.verdict import Segment, SegmentVerdict, Status
 from conformal_monitor.core.wording import kpi_title, percent, shortened
@@ -19,7 +20,6 @@ from conformal_monitor.reporting.period import (
     headline_kpis,
     promise_for,
 )
-from conformal_monitor.reporting.situation import TROUBLE
 
 _MOST_CLASS_COLUMNS = 4
 _MOST_ROWS = 200

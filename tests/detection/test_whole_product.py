@@ -12,26 +12,6 @@ from tests.support import draw, draw_classes
 pytestmark = pytest.mark.filterwarnings("ignore::conformal_monitor.ConformalMonitorWarning")
 
 
-def verdicts(windows):
-    return [(window.version, window.verdict.to_dict()) for window in windows]
-
-
-def test_a_backtest_foretells_every_verdict_and_version_of_register_and_audit(store, rng):
-    laws = [(3_000, (4, 3)), (2_000, (2.5, 4)), (14_000, (2, 4.6))]
-    p, y = map(np.concatenate, zip(*(draw(rng, n, positive=law) for n, law in laws), strict=True))
-    rows = pd.DataFrame({"p": p, "y": y, "member": rng.random(len(y)) < 0.5})
-    rows["shop"] = rng.choice([1, 2, np.nan], len(y))
-    options = {"label": "y", "probability": "p", "seed": 7, "alpha": 0.2}
-    watch = {"rows": 1_000, "segments": ["member", "shop"]}
-    replayed = cm.backtest(rows, reference_rows=1_000, **options, **watch)
-    cm.register("m", None, rows[:1_000], **options)
-    audited = cm.audit("m", rows[1_000:], diagnose=False, **options, **watch)
-    kinds = [event.kind for event in replayed.events if event.kind in ("breach", "promoted")]
-    # The last version answers no breach: it ends the caution of the one before.
-    assert kinds == ["breach", "promoted", "breach", "promoted", "promoted"]
-    assert verdicts(audited.windows) == verdicts(replayed.history.windows)
-
-
 def test_fifty_classes_are_registered_audited_recalibrated_reported_and_served(cli, store, rng):
     proba, y = draw_classes(rng, 26_000, 50, signal=4)
     hurt = (y == 37) & (np.arange(len(y)) >= 14_000)

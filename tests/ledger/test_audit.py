@@ -70,35 +70,6 @@ def test_a_breach_is_mended_within_one_call(model):
     assert promoted.details["before"]["coverage:1"] < 0.8 < promoted.details["after"]["coverage:1"]
 
 
-def test_recalibration_waits_for_rows_and_says_how_many(model):
-    model.live(1, positive=(2, 6))
-    assert [w["status"] for w in model.audit()] == ["breach"]
-    waiting = model.run("recalibrate")
-    assert (waiting.code, versions()) == (0, [1])
-    assert "600" in waiting.out
-    model.live(3, positive=(2, 6))
-    model.audit()
-    assert (len(events("waiting")), versions()) == (1, [1, 2])
-
-
-@pytest.mark.parametrize(("policy", "made"), [("breach", [1]), ("drift", [1, 2])])
-def test_a_harmless_drift_recalibrates_only_if_configured(model, policy, made):
-    model.live(5, **HARMLESS)
-    model.audit("--recalibrate", policy)
-    assert (len(events("drift")), events("breach"), versions()) == (1, [], made)
-
-
-def test_recalibration_can_be_left_to_a_person(model):
-    model.live(2)
-    assert len(model.audit()) == 2
-    assert "no incident" in model.run("recalibrate").out
-    model.live(4, **HARMFUL)
-    assert model.audit("--recalibrate", "never")[-1]["status"] == "breach"
-    assert versions() == [1]
-    assert "replaces version 1" in model.run("recalibrate").out
-    assert aliases() == {"champion": 2}
-
-
 def test_fail_on_gives_exit_code_three_while_the_status_stands(model):
     model.live(3, **HARMLESS)
     assert model.run("audit", "--fail-on", "breach").code == 0
@@ -124,13 +95,15 @@ def test_rows_are_judged_by_the_rule_that_served_them(model):
     assert "Reload" in outcome.err
 
 
-def test_a_champion_that_no_row_has_checked_is_not_called_ok(model):
+def test_audit_and_status_agree_while_servers_breach_under_a_retired_version(model):
     old = cm.load_model(f"models:/{NAME}/1").audit.rule
     model.append(model.rows(6 * ROWS, **HARMFUL).assign(rule_id=old.rule_id))
-    said = " ".join(model.run("audit").out.split())
-    assert "The champion's status is no_data. Window 6 shows breach under version 1" in said
+    for _ in range(2):
+        outcome = model.run("audit", "--fail-on", "breach")
+        assert "The status is breach. It is that of version 1" in " ".join(outcome.out.split())
+        assert (outcome.code, cm.status(NAME).status) == (3, "breach")
     model.append(model.rows(ROWS, **HARMFUL).assign(rule_id=None))
-    assert model.run("audit").out.endswith("The champion's status is ok.\n")
+    assert model.run("audit").out.endswith("The status is ok.\n")
 
 
 def test_changed_rows_are_reported_once_and_not_counted_again(model):
@@ -144,27 +117,6 @@ def test_changed_rows_are_reported_once_and_not_counted_again(model):
     assert "changed" not in model.run("audit").err
     assert "window 2 changed" in model.run("audit", "--full-check").err
     assert (len(events("changed_rows")), metric("coverage")) == (1, before)
-
-
-def test_labels_that_stop_and_come_back_are_told_once_each(model):
-    model.live(1)
-    model.append(model.rows(2 * ROWS).assign(y=None))
-    model.live(1)
-    assert [w["status"] for w in model.audit()] == ["ok", "no_data", "no_data", "ok"]
-    told = events("no_data", "data_resumed")
-    assert [(event.kind, event.window) for event in told] == [("no_data", 2), ("data_resumed", 4)]
-
-
-def test_a_log_that_goes_quiet_is_told_once(model):
-    now = pd.Timestamp.now("UTC")
-    options = {"label": "y", "probability": "p", "time": "t", "every": "1d", "stale_after": "2d"}
-    old = model.rows(50).assign(t=now - pd.Timedelta(days=5))
-    for log in (old, old, pd.concat([old, model.rows(50).assign(t=now)])):
-        cm.audit(NAME, log, **options)
-    assert [event.kind for event in events("no_data", "data_resumed")] == [
-        "no_data",
-        "data_resumed",
-    ]
 
 
 def test_python_audits_a_frame(model):

@@ -10,7 +10,7 @@ import pytest
 from mlflow import MlflowClient
 
 from conformal_monitor.tracking.ledger import chain, lease
-from conformal_monitor.tracking.ledger.writer import Journal, SupersededError
+from conformal_monitor.tracking.ledger.writer import MlflowLedger, SupersededError
 from conformal_monitor.tracking.registry.store import connect
 from tests.ledger.scenario import FLAGS, HARMFUL, NAME, events, everything, metric, versions
 from tests.operations.receiver import receiving
@@ -76,7 +76,7 @@ def test_a_failed_alert_is_visible_and_sent_at_the_next_run(model):
 def test_a_writer_that_lost_its_lease_cannot_write_over_its_successor(model, monkeypatch):
     model.live(1)
     model.audit()
-    stalled = Journal(connect(), NAME)
+    stalled = MlflowLedger(connect(), NAME)
     stalled.lock()
     monkeypatch.setattr(lease, "_SILENT_SECONDS", 0.2)
     model.live(1)
@@ -84,7 +84,7 @@ def test_a_writer_that_lost_its_lease_cannot_write_over_its_successor(model, mon
     with pytest.raises(SupersededError):
         stalled.commit(stalled.state(), [], [], [])
     stalled.unlock()
-    assert Journal(connect(), NAME).state().last_window == 2
+    assert MlflowLedger(connect(), NAME).state().last_window == 2
 
 
 def test_each_place_in_a_chain_has_one_winner_also_across_pages(store, monkeypatch):

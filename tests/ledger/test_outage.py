@@ -12,10 +12,21 @@ import mlflow
 import pytest
 from mlflow.exceptions import MlflowException
 
+from conformal_monitor.core.history import WindowRecord
 from conformal_monitor.jobs.audit import run_audit
+from conformal_monitor.loop.interfaces import Observer
 from conformal_monitor.settings.combined import make_settings
 from tests.ledger.scenario import HARMFUL, NAME, OPTIONS, aliases, events, metric, versions
 from tests.support import free_port
+
+
+class Killer(Observer):
+    def __init__(self, kill):
+        self.kill = kill
+
+    def committed(self, items):
+        if any(isinstance(item, WindowRecord) for item in items):
+            self.kill()
 
 
 @contextmanager
@@ -54,7 +65,7 @@ def test_mlflow_down_and_back_loses_nothing_and_doubles_nothing(model, store, mo
     mlflow.set_tracking_uri(f"http://127.0.0.1:{port}")
     settings = make_settings(data=str(model.log), **OPTIONS)
     with mlflow_server(store, port) as kill, pytest.raises(MlflowException):
-        run_audit(NAME, settings, on_window=lambda _: kill())
+        run_audit(NAME, settings, observer=Killer(kill))
 
     down = model.run("audit")
     assert down.code == 1

@@ -6,6 +6,7 @@ python -m tests.ledger.test_stored_ledgers NAME
 """
 
 import json
+import re
 import shutil
 import sys
 import tempfile
@@ -145,6 +146,7 @@ def test_a_stored_ledger_and_config_open_and_carry_on(folder, store, cli, monkey
     expected = json.loads((folder / "expected.json").read_text())
     restore(folder)
     assert outline() == expected["stored"]
+    assert (cm.status(NAME).status, cm.status(NAME).step) == ("breach", "await_rows")
     assert Config.load(None).settings(NAME).budgets == {"deferral": 0.7}
     with receiving() as receiver:
         monkeypatch.setenv("WEBHOOK", receiver.url)
@@ -153,12 +155,18 @@ def test_a_stored_ledger_and_config_open_and_carry_on(folder, store, cli, monkey
     assert "changed" not in continued.err
     assert outline() == expected["continued"]
     assert [alert["kind"] for alert in receiver.accepted] == expected["alerts"]
+    repaired = cm.load_model(f"models:/{NAME}@champion")
+    assert set(repaired.predict(pd.DataFrame({"proba_0": [0.9], "proba_1": [0.1]})).rule_id) == {
+        cm.history(NAME).windows[-1].verdict.audit.rule.rule_id
+    }
     assert cli("report", NAME, "--output", "report.html").code == 0
 
 
-def test_todays_format_is_kept_and_a_newer_one_is_refused(store, cli):
-    today, newer = (f'{{"format_version":{VERSIONS["ledger"] + more},"previous"' for more in (0, 1))
-    restore(FOLDERS[-1], edit=lambda entry: entry.replace(today, newer))
+def test_a_newer_format_is_refused(store, cli):
+    newer = f'{{"format_version":{VERSIONS["ledger"] + 1},"previous"'
+    restore(
+        FOLDERS[-1], edit=lambda entry: re.sub(r'{"format_version":\d+,"previous"', newer, entry)
+    )
     refused = cli("audit", NAME)
     assert refused.code == 2
     assert "Upgrade conformal-monitor" in refused.err

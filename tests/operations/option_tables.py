@@ -3,6 +3,7 @@
 from typing import Literal, get_args, get_origin
 
 from conformal_monitor.settings.template import as_toml, has_default, sections
+from tests.operations import option_keywords
 from tests.support import ROOT
 
 PAGE = ROOT / "docs" / "reference" / "options.md"
@@ -37,3 +38,4 @@ def _choices(annotation):
 
 if __name__ == "__main__":
     PAGE.write_text(page())
+    option_keywords.MODULE.write_text(option_keywords.source())

@@ -2,8 +2,8 @@ import re
 
 import pytest
 
-from conformal_monitor.flows.names import slug
-from conformal_monitor.flows.redaction import redacted
+from conformal_monitor.core.wording import redacted
+from conformal_monitor.flows.client import slug
 
 
 def test_models_with_awkward_names_get_distinct_names_in_prefect():

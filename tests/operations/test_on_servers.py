@@ -147,6 +147,19 @@ def test_a_lost_event_delays_the_recalibration_by_one_audit(flows, api, receiver
     assert kinds(receiver) == ["breach", "promoted"]
 
 
+def test_the_command_shows_each_stage_as_a_task_with_its_time(stack, api, cli):
+    add_model("staged", "log.csv", quiet=2, drifted=8)
+    assert cli("audit", "staged").code == 0
+    (run,) = api.find("flow_runs", flow_runs={"name": {"any_": ["staged"]}})
+
+    def stages():
+        tasks = api.find("task_runs", flow_runs={"id": {"any_": [run["id"]]}})
+        done = {t["name"] for t in tasks if t["state_type"] == "COMPLETED" and t["total_run_time"]}
+        return done >= {"count", "judge", "diagnose", "recalibrate", "report", "deliver"} and tasks
+
+    assert {task["run_count"] for task in stack.server.wait_for("the stages", stages)} == {1}
+
+
 def test_an_alert_that_the_webhook_refused_is_shown_and_sent_again(flows, api, receiver):
     add_model("refused", "log.csv", quiet=1, drifted=3)
     set_options(recalibrate="never")
@@ -249,8 +262,8 @@ def test_a_config_that_broke_while_serving_is_still_reported(flows, receiver):
 
 
 def test_one_run_does_the_work_of_twelve_late_ones(api):
+    from conformal_monitor.flows.client import cancel_late_runs
     from conformal_monitor.flows.deployments import model_deployments
-    from conformal_monitor.flows.late_runs import cancel_late_runs
     from conformal_monitor.settings.combined import make_settings
 
     settings = make_settings(schedule="0 6 29 2 *", schedule_timezone="Europe/Berlin")

@@ -78,7 +78,7 @@ def test_serve_alone_starts_a_server_outlasts_kills_and_stops_it(churn, receiver
 def test_health_is_good_only_after_a_recent_poll():
     from prefect import settings
 
-    from conformal_monitor.flows.health import health_endpoint
+    from conformal_monitor.flows.process import health_endpoint
 
     port, polls = free_port(), [None]
     enabled = {

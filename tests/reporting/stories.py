@@ -1,13 +1,16 @@
-"""Histories made by the real monitor, without a store."""
+"""Histories made by the real loop in memory, with a hand on each step."""
 
 from datetime import UTC, datetime, timedelta
 
 import numpy as np
 
 from conformal_monitor.core.calibration import calibrate
-from conformal_monitor.core.history import Baseline, Event, History, Part, WindowRecord
-from conformal_monitor.core.monitor import Monitor
 from conformal_monitor.core.profile import profile
+from conformal_monitor.core.windows import Window, WindowCounts
+from conformal_monitor.loop import judge, manual, respond
+from conformal_monitor.loop.memory import MemoryLedger, MemoryRegistry
+from conformal_monitor.loop.run import Loop
+from conformal_monitor.settings.combined import Settings
 from tests.support import draw, draw_classes
 
 HARMFUL = {"positive": (3, 3.5)}
@@ -18,9 +21,12 @@ HOSTILE = "</script><img src=x onerror=alert(1)>![a](x.png)"
 class Story:
     def __init__(self, classes=("ok", "fraud"), name="cards", rows=200, daily=True, **options):
         self.classes, self.name, self.rows, self.daily = np.array(classes), name, rows, daily
-        self.random, self.options = np.random.default_rng(3), options
-        self.baselines, self.windows, self.events = {}, [], []
-        self.crown(self.audit())
+        self.random = np.random.default_rng(3)
+        self.registry = MemoryRegistry(self.audit())
+        self.ledger = MemoryLedger(self.registry)
+        settings = Settings(**{"recalibrate": "never"} | options)
+        self.loop = Loop(settings, self.ledger, self.registry, open_log=None)
+        self.draft = self.loop.draft
 
     def draw(self, rows, **change):
         if len(self.classes) == 2:
@@ -34,30 +40,27 @@ class Story:
         rule = calibrate(*self.draw(rows, **change), classes=self.classes.tolist(), delta=0.01)
         return rule.audit(*self.draw(rows, **change))
 
-    def crown(self, audit):
-        self.version = len(self.baselines) + 1
-        first = len(self.windows) + 1
-        self.baselines[self.version] = Baseline(self.version, self.version, audit, first)
-        self.monitor = Monitor(audit, **self.options)
+    def register(self, audit):
+        self.loop.decide(lambda _: None)
+        self.registry.register(audit)
+        manual.follow_alias(self.draft)
 
-    def run(self, windows, rows=None, labelled=True, segments=None, **change):
-        rule = self.monitor.audit.rule
+    def run(self, windows, rows=None, labelled=True, segments=None, rule=None, **change):
+        """``rule`` served the rows, if not the champion's."""
+        rule = rule or self.draft.audit().rule
         for _ in range(windows):
-            number = len(self.windows) + 1
+            number = self.draft.state.last_window + 1
             proba, y = self.draw(self.rows if rows is None else rows, **change)
             y = y if labelled else [None] * len(y)
             by_segment = {
                 segment: rule.count(proba[at :: len(segments)], y[at :: len(segments)])
                 for at, segment in enumerate(segments or ())
             }
-            verdict = self.monitor.update_counts(rule.count(proba, y), number, by_segment)
-            part = Part(self.version, self.version, verdict)
-            before = self.windows[-1].verdict.status if self.windows else "ok"
-            self.windows.append(
-                WindowRecord(number, *map(self.edge, (number - 1, number)), (part,))
-            )
-            if verdict.status in ("drift", "breach") and verdict.status != before:
-                self.tell(verdict.status.value, verdict.explanation, onset=verdict.onset)
+            window = Window(number, *map(self.edge, (number - 1, number)))
+            by_rule = {rule.rule_id: rule.count(proba, y)}
+            counted = WindowCounts(window, by_rule, {rule.rule_id: by_segment})
+            for alarm in judge.judge(self.draft, counted):
+                judge.announce(self.draft, alarm, None)
         return self
 
     def edge(self, windows):
@@ -66,23 +69,35 @@ class Story:
         return (datetime(2025, 1, 1, tzinfo=UTC) + timedelta(days=windows)).isoformat()
 
     def recalibrate(self, **change):
-        last, parent = self.windows[-1].verdict, self.version
-        self.crown(self.audit(**change))
-        return self.tell(
-            "promoted",
-            f"Version {self.version} replaces version {parent} as @champion.",
-            parent=parent,
-            first_window=last.onset or last.window,
-            last_window=last.window,
-            before=profile(last.table),
-            after=profile(self.monitor.audit.table),
-        )
+        last, audit = self.windows[-1].verdict, self.audit(**change)
+        details = {
+            "parent": self.draft.champion.version,
+            "first_window": last.onset or last.window,
+            "last_window": last.window,
+            "before": profile(last.table),
+            "after": profile(audit.table),
+        }
+        version = self.registry.publish(details["parent"], audit, audit.rule.rule_id, details)
+        respond.put_in_service(self.draft, version, audit, details, recalibrated=True)
+        return self
 
     def tell(self, kind, message, **details):
-        self.events.append(Event(kind, len(self.windows), self.version, message, details))
+        self.draft.add_event(kind, message, details)
         return self
 
     @property
     def history(self):
-        windows, events = tuple(self.windows), tuple(self.events)
-        return History(self.name, dict(self.baselines), windows, events, self.version)
+        self.loop.decide(lambda _: None)
+        return self.ledger.history(self.name)
+
+    @property
+    def windows(self):
+        return self.history.windows
+
+    @property
+    def events(self):
+        return self.history.events
+
+    @property
+    def monitor(self):
+        return self.draft.monitor(self.draft.champion)

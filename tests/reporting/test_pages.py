@@ -222,7 +222,7 @@ def saturated(rng, n):
 @pytest.mark.parametrize("rows", [coarse, saturated])
 def test_tied_and_saturated_scores_and_empty_windows_are_drawn(show, rows):
     rng, story = np.random.default_rng(0), Story((0, 1))
-    story.crown(cm.calibrate(*rows(rng, 1000)).audit(*rows(rng, 1000)))
+    story.register(cm.calibrate(*rows(rng, 1000)).audit(*rows(rng, 1000)))
     story.run(1, rows=0).run(1, rows=1).run(1, labelled=False).run(2, share=0)
     text = monitoring_page(story.history)
     assert "no data" in show(text).text
@@ -237,4 +237,6 @@ def test_a_champion_with_other_classes_still_gets_its_report():
     adopted = replace(history, baselines=baselines, champion=2)
     assert "Coverage of class fraud" in monitoring_page(adopted)
     windows = (*history.windows, replace(three.windows[0], number=9, parts=(part,)))
-    assert "Coverage of class c" in monitoring_page(replace(adopted, windows=windows))
+    assert "Coverage of class c" in monitoring_page(
+        replace(adopted, windows=windows, standing=three.history.standing)
+    )

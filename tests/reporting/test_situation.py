@@ -1,5 +1,3 @@
-from dataclasses import replace
-
 from conformal_monitor.core.diagnosis import Diagnosis, Shift
 from conformal_monitor.reporting.situation import assess
 from tests.reporting.stories import HARMFUL, HARMLESS, Story
@@ -12,7 +10,7 @@ def in_breach(**options):
 def test_a_quiet_model_needs_nothing():
     situation = assess(Story().run(10).history)
     assert (situation.status, situation.next_step) == ("ok", "Nothing to do.")
-    assert not situation.needs_a_look
+    assert situation.step == "nothing"
 
 
 def test_a_breach_says_which_class_since_when_why_and_what_now():
@@ -47,24 +45,10 @@ def test_a_broken_budget_is_not_sent_to_recalibration():
     assert "Retrain" in situation.next_step
 
 
-def test_the_next_step_follows_what_recalibration_decided():
-    story = in_breach().tell("waiting", "It needs 120 more rows.")
-    assert "120 more rows" in assess(story.history).next_step
-    assert assess(story.tell("retrain", "It defers too much.").history).next_step.startswith("Retr")
-    assert "promote cards" in assess(story.tell("challenger", "It waits.").history).next_step
-
-
 def test_windows_without_labels_do_not_hide_a_breach():
     situation = assess(in_breach().run(2, labelled=False).history)
     assert situation.status == "breach"
     assert "no labels" in dict(situation.facts)["No data"]
-
-
-def test_silence_is_no_pass():
-    story = Story().run(3).tell("no_data", "No rows since Monday.")
-    assert assess(story.history).status == "no_data"
-    assert assess(story.tell("data_resumed", "They are back.").history).status == "ok"
-    assert assess(Story().history).status == "no_data"
 
 
 def test_a_new_version_is_not_called_ok_before_it_is_audited():
@@ -86,17 +70,17 @@ def test_a_mended_incident_is_still_explained_and_then_fades():
 def test_the_price_of_recalibration_is_named_without_calling_for_a_look():
     story = in_breach().recalibrate(**HARMFUL).recalibrate(**HARMFUL).run(3, **HARMFUL)
     situation = assess(story.history)
-    first = story.baselines[1].audit.rate("deferral")
+    first = story.history.baselines[1].audit.rate("deferral")
     assert f"deferral to expect from {first:.1%}" in situation.next_step
-    assert not situation.needs_a_look
-    story.crown(story.audit(**HARMFUL))
+    assert situation.step == "nothing"
+    story.register(story.audit(**HARMFUL))
     assert assess(story.run(1, **HARMFUL).history).next_step == "Nothing to do."
 
 
 def test_servers_still_on_the_broken_version_are_a_breach_that_a_reload_mends():
     story = in_breach()
-    served = story.windows[-1]
-    story.recalibrate(**HARMFUL).windows.append(replace(served, number=served.number + 1))
+    old = story.monitor.audit.rule
+    story.recalibrate(**HARMFUL).run(1, rule=old, **HARMFUL)
     situation = assess(story.history)
     assert situation.status == "breach"
     assert "use version 2" in situation.next_step

@@ -83,13 +83,18 @@ class RowCutter(Cutter):
         return self.position.get("key", self.since)
 
     @property
+    def _taken(self) -> int:
+        """The cases from the cursor's key on that are in no new window."""
+        return int(self.position.get("taken", 0))
+
+    @property
     def _shift(self) -> int:
-        return (self._key or 0) - self.done * self._size
+        return (self._key or 0) + self._taken - self.done * self._size
 
     @cached_property
     def _rows_seen(self) -> int:
         if self._is_dense:
-            return self.done * self._size + self.log.rows_from(self.fields, self._key or 0)
+            return self.log.rows_from(self.fields, self._key or 0) + (self._key or 0) - self._shift
         if self._by_time and self.times is None:
             return self.done * self._size
         rows = self._sequenced(self.fields, False, with_past=False)
@@ -160,7 +165,7 @@ class RowCutter(Cutter):
         keys = self.join.order(rows).split(", ") + ["dropped"] * ("dropped" in rows.columns)
         order = ", ".join(name + " DESC" * backwards for name in keys)
         so_far = f"SUM({counts}) OVER (ORDER BY {order} ROWS UNBOUNDED PRECEDING)"
-        base = self.done * self._size - self.position.get("taken", 0)
+        base = self.done * self._size - self._taken
         seq = f"{base} - {so_far}" if backwards else f"{base} + {so_far} - {counts}"
         sql = (
             f"SELECT r.*, CAST({seq} AS {self.log.engine.integer_type}) AS seq FROM ({rows.sql}) r"

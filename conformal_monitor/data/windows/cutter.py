@@ -35,7 +35,7 @@ def define_windows(settings: Settings, position: Json) -> Json:
         definition |= {"rows": settings.rows, "by_time": bool(settings.time)}
     else:
         definition |= {"every": settings.every, "timezone": settings.timezone}
-    if position and position["definition"] != definition:
+    if position.get("definition", definition) != definition:
         raise InputError(
             f"The window definition has changed: this model was audited with "
             f"{_as_flags(position['definition'])}, and now with {_as_flags(definition)}. Rows "

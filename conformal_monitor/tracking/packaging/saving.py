@@ -39,8 +39,8 @@ _ROWS_THAT_EXPOSE_HARD_LABELS = 20
 
 
 @dataclass(frozen=True)
-class _Options:
-    """The keywords that both functions share; see :func:`save_model`."""
+class Options:
+    """The keywords that both functions share; see ``api.save_model``."""
 
     input_example: Any = None
     classes: Sequence[Any] = ()
@@ -59,24 +59,8 @@ class _Options:
 
 
 def save_model(
-    base_model: Any, path: str | os.PathLike[str], *, audit: Audit, **options: Any
+    base_model: Any, path: str | os.PathLike[str], audit: Audit, options: dict[str, Any]
 ) -> None:
-    """Save a base model with its rule and audit, as one MLflow model.
-
-    Parameters
-    ----------
-    base_model
-        An MLflow model URI, which is copied as it is; a fitted classifier or booster; or None,
-        for a model that takes probabilities as its input.
-    audit
-        What :meth:`Rule.audit` returned. It brings its rule with it.
-    **options
-        ``input_example``: rows that show the input types. They are scored, but not stored.
-        ``signature``: an MLflow signature whose inputs stand in for the base model's.
-        ``extra_pip_requirements`` and ``metadata``: as in MLflow's own flavors.
-        ``classes``, ``score_output``, ``logits``, ``code_paths``, ``typed_inputs``, ``policy``,
-        ``prediction_log``, ``id``, ``log_columns`` and ``follow``: as in monitor.toml.
-    """
     target = Path(path)
     if target.exists() and (not target.is_dir() or any(target.iterdir())):
         raise InputError(f"{target} exists and is not an empty folder. Save to a new one.")
@@ -86,17 +70,12 @@ def save_model(
 
 def log_model(
     base_model: Any,
-    name: str = "model",
-    *,
+    name: str,
     audit: Audit,
-    registered_model_name: str | None = None,
-    tags: dict[str, Any] | None = None,
-    **options: Any,
+    registered_model_name: str | None,
+    tags: dict[str, Any] | None,
+    options: dict[str, Any],
 ) -> ModelInfo:
-    """Log what :func:`save_model` saves, in the active run if there is one.
-
-    With ``registered_model_name`` it also becomes a new version. No alias is moved.
-    """
     client = connect()
     if registered_model_name is not None:
         publishing.check_name(client, registered_model_name)
@@ -118,7 +97,7 @@ def log_model(
 def _prepared(
     base_model: Any, audit: Audit, keywords: dict[str, Any], name: str | None = None
 ) -> Iterator[Draft]:
-    options = _Options(**{key: value for key, value in keywords.items() if value is not None})
+    options = Options(**{key: value for key, value in keywords.items() if value is not None})
     if not isinstance(audit, Audit):
         raise InputError(
             f"audit must be an Audit, not a {type(audit).__name__}. Make one with "

@@ -1,0 +1,207 @@
+"""Handing the loop a real log, and a model's ledger and registry in MLflow."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, TypeVar
+
+import pandas as pd
+from mlflow.exceptions import MlflowException
+
+from conformal_monitor.alerts.outbox import LedgerOutbox
+from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.diagnosis import Diagnosis
+from conformal_monitor.core.errors import warn
+from conformal_monitor.core.formats import Json
+from conformal_monitor.core.history import Event, WindowRecord
+from conformal_monitor.data.log import Log, open_log
+from conformal_monitor.loop.interfaces import Observer
+from conformal_monitor.loop.run import Loop
+from conformal_monitor.loop.state import BaselineState
+from conformal_monitor.settings.combined import Settings
+from conformal_monitor.tracking.ledger.reader import champion_version, read_summary
+from conformal_monitor.tracking.ledger.writer import MlflowLedger, SupersededError
+from conformal_monitor.tracking.registry import models
+from conformal_monitor.tracking.registry.reference import by_true_class
+from conformal_monitor.tracking.registry.store import connect, run_link
+
+T = TypeVar("T")
+
+_REPORT_WINDOWS = 300
+_WORTH_A_REPORT = {"drift", "breach", "challenger", "retrain", "promoted"}
+
+
+def with_model(
+    name: str,
+    settings: Settings,
+    work: Callable[["Model"], T],
+    data: Any = None,
+    observer: Observer | None = None,
+) -> T:
+    """Do ``work`` on the latest state, and again whenever another run writes first."""
+    client = connect()
+    champion_version(client, name)
+    ledger, recorder = MlflowLedger(client, name), _Recorder(observer or Observer(), name, settings)
+    try:
+        while True:
+            try:
+                ledger.finish_last()
+                with Model(ledger, settings, data, recorder) as model:
+                    return work(model)
+            except SupersededError:
+                ledger.refresh()
+    finally:
+        ledger.unlock()
+
+
+class _Recorder(Observer):
+    """What a job has committed, over all its tries."""
+
+    def __init__(self, observer: Observer, name: str, settings: Settings) -> None:
+        self._observer, self._name, self._settings = observer, name, settings
+        self.windows: list[WindowRecord] = []
+        self.events: list[Event] = []
+
+    def stage(self, name: Any, work: Callable[[], T]) -> T:
+        return self._observer.stage(name, work)
+
+    def committed(self, items: Sequence[WindowRecord | Event]) -> None:
+        windows = [item for item in items if isinstance(item, WindowRecord)]
+        self.windows += windows
+        self.events += [item for item in items if isinstance(item, Event)]
+        self._observer.committed(items)
+        if windows and self._settings.workspace:
+            from conformal_monitor.jobs.diagnosis import write_to_workspace
+
+            with optional_step("Writing to the Evidently workspace"):
+                write_to_workspace(self._name, windows, self._settings)
+
+
+class Model(ExitStack):
+    """A monitored model's ``loop``, with its log open for as long as this context is."""
+
+    def __init__(
+        self, ledger: MlflowLedger, settings: Settings, data: Any, committed: _Recorder
+    ) -> None:
+        super().__init__()
+        self.client, self.name = ledger.client, ledger.name
+        self.settings, self.committed, self._data = settings, committed, data
+        self.loop = Loop(
+            settings,
+            ledger,
+            _Registry(self),
+            open_log=lambda: self.log,
+            outbox=LedgerOutbox(self.name, settings, self.link),
+            diagnose=self._diagnose_if_possible,
+            observer=committed,
+        )
+
+    @cached_property
+    def log(self) -> Log:
+        draft = self.loop.draft
+        champion = self.client, self.name, draft.champion.version
+        log = open_log(
+            self.settings,
+            draft.audit().rule.classes,
+            source=self._data,
+            scorer=lambda: models.scorer(*champion),
+            exclude_ids=lambda: models.reference_ids(*champion),
+            position=draft.state.position,
+        )
+        return self.enter_context(log)
+
+    def link(self, baseline: BaselineState | None = None) -> str | None:
+        return run_link(self.client, (baseline or self.loop.draft.champion).run_id)
+
+    def diagnose(self, baseline: BaselineState, first: int, last: int) -> Diagnosis | None:
+        """Windows ``first`` to ``last`` against a version's reference; None without features.
+
+        A version that stored no features is stood in for by its own earlier windows.
+        """
+        if (current := self._features(first, last)) is None:
+            return None
+        reference = models.reference_features(self.client, self.name, baseline.version)
+        if reference is None and first > baseline.first_window:
+            reference = self._features(baseline.first_window, first - 1)
+        if reference is None or not (shared := [c for c in current if c in reference.columns]):
+            return None
+        from conformal_monitor.jobs.diagnosis import diagnose
+
+        run_id = baseline.run_id
+        return diagnose(self.client, run_id, reference, current[shared], self.settings, last)
+
+    def features_to_store(self, parent: int, first: int, last: int) -> pd.DataFrame | None:
+        """Only columns that the parent stored, so that nothing new reaches MLflow unasked."""
+        stored = models.reference_features(self.client, self.name, parent)
+        if stored is None or not self.settings.store_features:
+            return None
+        sample = self._features(first, last)
+        shared = [] if sample is None else [c for c in stored.columns if c in sample.columns]
+        return sample[shared] if sample is not None and shared else None
+
+    def log_report(self) -> None:
+        """Put the report where the alerts link to, after a job in which something happened."""
+        if any(event.kind in _WORTH_A_REPORT for event in self.committed.events):
+            self.committed.stage("report", self._log_report)
+
+    def _log_report(self) -> None:
+        from conformal_monitor.jobs.report import log_report
+
+        draft, versions = self.loop.draft, {event.version for event in self.committed.events}
+        with optional_step("Logging the report"):
+            history = read_summary(self.name, recent=_REPORT_WINDOWS).history
+            kept = [b for b in draft.state.baselines if b.version in versions]
+            for run_id in {baseline.run_id for baseline in (*kept, draft.champion)}:
+                log_report(self.client, history, run_id)
+
+    def _diagnose_if_possible(
+        self, baseline: BaselineState, first: int, last: int
+    ) -> Diagnosis | None:
+        with optional_step("The diagnosis of features"):
+            return self.diagnose(baseline, first, last)
+        return None
+
+    def _features(self, first: int, last: int) -> pd.DataFrame | None:
+        limit, seed = self.settings.diagnosis_rows, self.settings.seed
+        rows = self.log.rows(first, last, limit=limit, seed=seed, features=True)
+        if rows.features is None or rows.features.empty:
+            return None
+        return by_true_class(rows.features, rows.labels)
+
+
+@dataclass
+class _Registry:
+    model: Model
+
+    def alias(self, name: str) -> int | None:
+        return models.alias_version(self.model.client, self.model.name, name)
+
+    def audit(self, version: int) -> Audit | None:
+        try:
+            return models.read_version(self.model.client, self.model.name, version).audit
+        except MlflowException as error:
+            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
+                raise
+            return None
+
+    def find_rule(self, rule_id: str) -> int | None:
+        return models.find_rule(self.model.client, self.model.name, rule_id)
+
+    def publish(self, parent: int, audit: Audit, key: str, details: Json) -> int:
+        model, features = self.model, None
+        with optional_step("Sampling features for later diagnoses"):
+            span = details["first_window"], details["last_window"]
+            features = model.features_to_store(parent, *span)
+        return models.publish_recalibrated(
+            model.client, model.name, parent, audit, key, details, features
+        )
+
+
+@contextmanager
+def optional_step(what: str) -> Iterator[None]:
+    """Work that explains a verdict must not be able to hold one up."""
+    try:
+        yield
+    except Exception as error:  # noqa: BLE001
+        warn(f"{what} failed ({type(error).__name__}: {error}). The verdicts are not affected.")

@@ -1,0 +1,166 @@
+"""The next ledger entry while it is being decided. Nothing here counts until ``run`` commits it."""
+
+from dataclasses import dataclass, field
+
+from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.formats import Json
+from conformal_monitor.core.history import Event, EventKind, WindowRecord
+from conformal_monitor.core.monitor import Monitor
+from conformal_monitor.core.rule import Rule
+from conformal_monitor.loop.interfaces import Ledger, Outbox, Registry
+from conformal_monitor.loop.state import AliasMove, BaselineState, State
+from conformal_monitor.settings.combined import Settings
+
+# Servers can lag a few promotions behind, and their rows go on adding to the old evidence.
+_RECENT_BASELINES = 4
+_FORMER_CHAMPIONS = 20
+
+
+@dataclass
+class Changes:
+    items: list[WindowRecord | Event] = field(default_factory=list)
+    alias_moves: list[AliasMove] = field(default_factory=list)
+
+    @property
+    def windows(self) -> list[WindowRecord]:
+        return [item for item in self.items if isinstance(item, WindowRecord)]
+
+    @property
+    def events(self) -> list[Event]:
+        return [item for item in self.items if isinstance(item, Event)]
+
+
+class Draft:
+    """The state with its audits, monitors and strategy opened, and the changes to commit."""
+
+    def __init__(
+        self, settings: Settings, ledger: Ledger, registry: Registry, outbox: Outbox | None
+    ) -> None:
+        self.settings, self.ledger, self.registry = settings, ledger, registry
+        self.state: State = ledger.state()
+        self.strategy = settings.recalibrator(self.state.recalibrator)
+        self.changes = Changes()
+        self._outbox = outbox
+        self._audits: dict[int, Audit] = {}
+        self._monitors: dict[int, Monitor] = {}
+        self._registered: dict[str, tuple[int, Audit] | None] = {}
+
+    @property
+    def champion(self) -> BaselineState:
+        champion = self.state.baseline(self.state.champion)
+        assert champion is not None, "every run begins by adopting @champion"
+        return champion
+
+    def audit(self, baseline: BaselineState | None = None) -> Audit:
+        """By default the champion's."""
+        baseline = baseline or self.champion
+        if baseline.number not in self._audits:
+            self._audits[baseline.number] = baseline.open().audit
+        return self._audits[baseline.number]
+
+    def monitor(self, baseline: BaselineState) -> Monitor:
+        if baseline.number not in self._monitors:
+            audit = self.audit(baseline)
+            self._monitors[baseline.number] = self.settings.monitor(audit, baseline.monitor)
+        return self._monitors[baseline.number]
+
+    def rule(self, rule_id: str) -> Rule | None:
+        """The rule that rows name, if it is one of this model's."""
+        if (kept := self._kept(rule_id)) is not None:
+            return self.audit(kept).rule
+        found = self._in_registry(rule_id)
+        return None if found is None else found[1].rule
+
+    def baseline_of(self, rule_id: str) -> BaselineState:
+        if (kept := self._kept(rule_id)) is not None:
+            return kept
+        found = self._in_registry(rule_id)
+        assert found is not None, "rows are only counted under rules that `rule` gave out"
+        return self._add(*found)
+
+    def add_window(self, record: WindowRecord) -> None:
+        """A record of an earlier window revises it: readers see this one in its place."""
+        self.changes.items.append(record)
+        if record.number >= self.state.last_window:
+            self.state.take_in(record)
+
+    def add_event(
+        self,
+        kind: EventKind,
+        message: str,
+        details: Json | None = None,
+        *,
+        about: BaselineState | None = None,
+        version: int | None = None,
+        alert: bool = False,
+    ) -> None:
+        """By default it is about the champion."""
+        about = about or self.champion
+        window = self.state.last_window
+        event = Event(kind, window, version or about.version, message, details or {})
+        self.changes.items.append(event)
+        if alert and self._outbox is not None:
+            self._outbox.queue(self.state, event, about)
+
+    def move_alias(self, alias: str, to: int | None, only_from: int | None = None) -> None:
+        self.changes.alias_moves.append(AliasMove(alias=alias, to=to, only_from=only_from))
+
+    def make_champion(self, version: int, audit: Audit, *, recalibrated: bool) -> None:
+        """The version takes over, with fresh evidence."""
+        state = self.state
+        if state.champion:
+            history = [*state.former_champions, self.champion.version]
+            state.former_champions = history[-_FORMER_CHAMPIONS:]
+        state.challenger, state.rolled_back = None, False
+        self._take_over(self._add(version, audit), recalibrated)
+
+    def rebaseline(self, audit: Audit) -> None:
+        """Keep the champion and its breach evidence, and compare later windows with ``audit``."""
+        before = self.champion
+        baseline = self._add(before.version, audit)
+        self._monitors[baseline.number] = self.monitor(before).rebaselined(audit)
+        self._take_over(baseline, recalibrated=False)
+
+    def close(self) -> Changes:
+        """Bring the state up to date, and hand over the changes since the last time."""
+        state, changes, self.changes = self.state, self.changes, Changes()
+        keep = {state.champion, *state.latest.judged_by}
+        keep |= {baseline.number for baseline in state.baselines[-_RECENT_BASELINES:]}
+        keep |= {part.baseline for window in changes.windows for part in window.parts}
+        state.baselines = [baseline for baseline in state.baselines if baseline.number in keep]
+        for baseline in state.baselines:
+            if baseline.number in self._monitors:
+                baseline.monitor = self._monitors[baseline.number].state()
+        state.recalibrator = self.strategy.state()
+        return changes
+
+    def _take_over(self, baseline: BaselineState, recalibrated: bool) -> None:
+        self.state.champion, self.state.due = baseline.number, None
+        self.strategy.start(self.audit(baseline), recalibrated)
+
+    def _add(self, version: int, audit: Audit) -> BaselineState:
+        state = self.state
+        self.ledger.lock()
+        state.baselines_made += 1
+        baseline = BaselineState(
+            number=state.baselines_made,
+            version=version,
+            first_window=state.last_window + 1,
+            rule=audit.rule.to_dict(),
+            audit=audit.to_dict(),
+            run_id=self.ledger.run_for(version, audit.rule.rule_id),
+        )
+        state.baselines.append(baseline)
+        self._audits[baseline.number] = audit
+        return baseline
+
+    def _kept(self, rule_id: str) -> BaselineState | None:
+        candidates = [self.champion, *reversed(self.state.baselines)]
+        return next((baseline for baseline in candidates if baseline.rule_id == rule_id), None)
+
+    def _in_registry(self, rule_id: str) -> tuple[int, Audit] | None:
+        if rule_id not in self._registered:
+            version = self.registry.find_rule(rule_id)
+            audit = None if version is None else self.registry.audit(version)
+            self._registered[rule_id] = (version, audit) if version and audit else None
+        return self._registered[rule_id]

@@ -1,0 +1,143 @@
+"""What goes wrong with the log rather than the model: stale servers, silence, changed rows."""
+
+from collections.abc import Sequence
+from datetime import UTC, datetime
+
+from conformal_monitor.core.errors import warn
+from conformal_monitor.core.windows import Window, WindowCounts
+from conformal_monitor.loop import messages
+from conformal_monitor.loop.draft import Draft
+from conformal_monitor.loop.interfaces import WindowSource
+
+# With this many labels due and none seen, chance is no explanation.
+_LABELS_MISSED = 20
+_LOOK_BACK_WINDOWS = 12
+_ROWS_TO_TELL_DIRECTION = 200
+
+
+def watch_window(draft: Draft, log: WindowSource, counted: WindowCounts) -> None:
+    """After a window's verdict: look at its rows, and move the log's position past it."""
+    state = draft.state
+    _watch_served_rules(draft, counted)
+    if 2 * state.latest.labelled < state.latest.rows:
+        watch_unlabelled(draft, counted)
+    _watch_labels(draft, state.latest.rows, state.latest.labelled)
+    state.position = log.position_after(counted.window)
+    digests = [*state.recent_digests, (counted.window.to_dict(), counted.digest)]
+    state.recent_digests = digests[-_LOOK_BACK_WINDOWS:]
+
+
+def watch_unlabelled(draft: Draft, counted: WindowCounts) -> None:
+    """The early notice, from a window that has few labels or none yet."""
+    champion, number = draft.champion, counted.window.number
+    if number <= draft.state.last_watched_window:
+        return
+    draft.state.last_watched_window = number
+    if (counts := counted.by_rule.get(champion.rule_id)) is None or not counts.rows:
+        return
+    if notice := draft.monitor(champion).watch_unlabelled(counts, number):
+        draft.add_event("unlabelled", notice)
+
+
+def watch_clock(draft: Draft, log: WindowSource) -> None:
+    """With ``stale_after``: the only part of an audit that depends on when it runs."""
+    state, limit = draft.state, draft.settings.stale_after
+    if limit is None:
+        return
+    now = datetime.now(UTC)
+    rows, newest_row, newest_label = log.newest()
+    if newest_row is None:
+        if state.rows_seen is None or state.rows_seen[0] != (rows or 0):
+            state.rows_seen = (rows or 0, now.isoformat(timespec="seconds"))
+        newest_row = state.rows_seen[1]
+    if not _is_late(draft, "rows", newest_row, now - limit) and newest_label is not None:
+        _is_late(draft, "labels", newest_label, now - limit - draft.settings.delay_time)
+
+
+def look_for_changes(draft: Draft, log: WindowSource) -> None:
+    """Report each changed window once, or with ``full_check`` all of them every time."""
+    state, full = draft.state, draft.settings.full_check
+    if full:
+        records = draft.ledger.windows_since(1)
+        audited = [(Window(w.number, w.start, w.end), w.digest) for w in records]
+    else:
+        audited = [(Window.from_dict(window), digest) for window, digest in state.recent_digests]
+    changed = [window.number for window in log.changed(audited, full)] if audited else []
+    if not changed:
+        return
+    unreported = [pair for pair in state.recent_digests if pair[0]["number"] not in changed]
+    if len(unreported) < len(state.recent_digests):
+        state.recent_digests = unreported
+        draft.add_event("changed_rows", messages.changed_rows(changed), {"windows": changed})
+    else:
+        warn(messages.changed_rows(changed))
+
+
+def check_direction(draft: Draft, log: WindowSource, batch: Sequence[WindowCounts]) -> None:
+    """A probability column that is new to the ledger must not be the other class's.
+
+    Later on, reversed scores are a change in the world, and the monitor's business.
+    """
+    settings, binary = draft.settings, len(draft.audit().rule.classes) == 2
+    columns = repr([settings.probability, settings.positive])
+    if not (settings.probability and binary) or columns == draft.state.checked_columns:
+        return
+    labelled, last = 0, batch[0].window
+    for counted in batch:
+        if labelled < _ROWS_TO_TELL_DIRECTION:
+            labelled += sum(counts.labelled for counts in counted.by_rule.values())
+            last = counted.window
+    if labelled:
+        log.check_direction(batch[0].window.number, last.number)
+        draft.state.checked_columns = columns
+
+
+def _watch_served_rules(draft: Draft, counted: WindowCounts) -> None:
+    champion, logged, challenger = draft.champion, counted.logged_rules, draft.state.challenger
+    if champion.stale_rule_announced:
+        return
+    stale = {
+        baseline.version: logged[baseline.rule_id]
+        for baseline in draft.state.baselines
+        if logged.get(baseline.rule_id)
+        and baseline.rule_id != champion.rule_id
+        and baseline.version != (challenger and challenger.version)
+    }
+    rows, total, window = sum(stale.values()), sum(logged.values()), counted.window.number
+    # A few old rows in the first window are only a rollout under way.
+    if rows and (2 * rows > total or window > champion.first_window):
+        champion.stale_rule_announced = True
+        message = messages.stale_rule(stale, total, window, champion.version)
+        draft.add_event("stale_rule", message, alert=True)
+
+
+def _watch_labels(draft: Draft, rows: int, labelled: int) -> None:
+    """From the windows alone, so it needs no clock and no option."""
+    state = draft.state
+    if labelled:
+        state.labelled_share, state.unlabelled_rows = labelled / rows, 0
+        _resumed(draft, "window labels", messages.LABELS_RESUMED)
+        return
+    state.unlabelled_rows += rows
+    if state.unlabelled_rows * state.labelled_share >= _LABELS_MISSED:
+        _stopped(draft, "window labels", messages.labels_stopped(state.unlabelled_rows))
+
+
+def _is_late(draft: Draft, what: str, newest: str, due: datetime) -> bool:
+    seen = datetime.fromisoformat(newest)
+    if seen >= due:
+        _resumed(draft, what, messages.arriving_again(what))
+    else:
+        _stopped(draft, what, messages.nothing_newer(what, seen))
+    return seen < due
+
+
+def _stopped(draft: Draft, what: str, message: str) -> None:
+    if what not in draft.state.silent:
+        draft.state.silent[what] = message
+        draft.add_event("no_data", message, alert=True)
+
+
+def _resumed(draft: Draft, what: str, message: str) -> None:
+    if draft.state.silent.pop(what, None) is not None:
+        draft.add_event("data_resumed", message, alert=True)

@@ -1,0 +1,237 @@
+"""What the loop says. These sentences are for people: no logic reads one."""
+
+import shlex
+from collections.abc import Mapping, Sequence
+from datetime import datetime
+from typing import Literal
+
+from conformal_monitor.core import wording
+from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.diagnosis import Diagnosis
+from conformal_monitor.core.formats import Json
+from conformal_monitor.core.history import Event, History
+from conformal_monitor.core.inputs import listing
+from conformal_monitor.core.profile import profile_change
+from conformal_monitor.core.standing import TROUBLE, NextStep, Standing
+from conformal_monitor.core.verdict import Status, Verdict
+from conformal_monitor.loop.state import BaselineState
+
+Hold = Literal["biased_labels", "rolled_back", "manual"]
+
+RELOAD_SERVERS = "Reload servers to use it."
+LABELS_RESUMED = "Windows have labels again."
+AUDIT_MORE = "The rows so far cannot be calibrated. Audit more windows first."
+LAST_CANDIDATE_FAILED = "The last candidate failed its gate. Retrain, or add --force."
+
+_HOLDS: dict[Hold, str] = {
+    "biased_labels": "its rows were labelled selectively, which voids its promise",
+    "rolled_back": "the last promotion was rolled back",
+    "manual": "promotion is manual",
+}
+_IN_AN_ALERT = {
+    NextStep.RELOAD: "@champion is version {champion}: reload the servers.",
+    NextStep.PROMOTE: "Version {challenger} waits as @challenger. `promote` puts it in service.",
+    NextStep.AWAIT_RECALIBRATION: "Recalibration starts now.",
+    NextStep.AWAIT_ROWS: "{reason}",
+    NextStep.RECALIBRATE: "Nothing was changed. `recalibrate --force` makes new thresholds.",
+    NextStep.RETRAIN: "Retrain the model. {reason}",
+    NextStep.REVISE_BUDGET: (
+        "New thresholds cannot mend this, so nothing was changed. Consider retraining."
+    ),
+    NextStep.REBASELINE: (
+        "No promise is shown to be broken, so nothing was changed. "
+        "If the change is harmless, accept it with `rebaseline`."
+    ),
+}
+_ON_A_PAGE = {
+    NextStep.NOTHING: "Nothing to do.",
+    NextStep.AUDIT: "Run {audit} once a window has closed.",
+    NextStep.CHECK_DATA: "Check the jobs that write the log and its labels.",
+    NextStep.RELOAD: "Reload the model servers, so that they use version {champion}. {reason}",
+    NextStep.PROMOTE: (
+        "Version {challenger} passed its gate and waits as @challenger. "
+        "Put it in service with {promote}."
+    ),
+    NextStep.AWAIT_RECALIBRATION: "Keep the audits running: the next one recalibrates. {reason}",
+    NextStep.AWAIT_ROWS: (
+        "Keep the audits running: recalibration starts once it has enough rows. {reason}"
+    ),
+    NextStep.RECALIBRATE: (
+        "Make new thresholds with {recalibrate}. They restore coverage by deferring more."
+    ),
+    NextStep.RETRAIN: "Retrain the model and register it. {reason}",
+    NextStep.REVISE_BUDGET: (
+        "Retrain the model or revise the budget. New thresholds cannot repair this."
+    ),
+    NextStep.REBASELINE: (
+        "Not urgent: coverage is still being tested. If the change is harmless, accept it with "
+        "{rebaseline}."
+    ),
+}
+
+
+def command(verb: str, name: str, *flags: str) -> str:
+    return f"`{shlex.join(['conformal-monitor', verb, name, *flags])}`"
+
+
+def headline(standing: Standing) -> str:
+    subject = f"Version {standing.version}"
+    if standing.broken:
+        classes = wording.joined([wording.shortened(label, 40) for label in standing.broken], 3)
+        noun = "class" if len(standing.broken) == 1 else "classes"
+        return f"{subject} breaks its promise for {noun} {classes}"
+    if standing.status == Status.BREACH:
+        return f"{subject} is over a budget"
+    if standing.status == Status.DRIFT:
+        changed = "The data" if standing.drifted else "A segment"
+        return f"{changed} changed, with no sign of a broken promise"
+    if standing.status == Status.OK:
+        return f"No sign of drift or a broken promise in version {standing.version}"
+    if standing.step == NextStep.CHECK_DATA:
+        return "Nothing is being checked"
+    if standing.step == NextStep.RELOAD:
+        return f"{subject} has taken over, and is not yet audited"
+    return f"{subject} awaits its first labelled window"
+
+
+def next_step(standing: Standing, name: str) -> str:
+    commands = {verb: command(verb, name) for verb in ("audit", "promote", "rebaseline")}
+    commands["recalibrate"] = command("recalibrate", name, "--force")
+    return _ON_A_PAGE[standing.step].format(**vars(standing), **commands).strip()
+
+
+def incident(
+    verdict: Verdict, standing: Standing, diagnosis: Diagnosis | None, *, biased: bool
+) -> str:
+    sentences = [f"Version {standing.version}, window {verdict.window}: {verdict.explanation}"]
+    if biased:
+        sentences.append("The labels cover mostly some outcomes, so these figures are biased.")
+    if diagnosis is not None:
+        sentences.append(diagnosis.sentence)
+    return " ".join([*sentences, _IN_AN_ALERT[standing.step].format(**vars(standing))])
+
+
+def in_hindsight(event: Event, history: History) -> str:
+    """What happened, without the advice that was for that moment."""
+    if event.kind in TROUBLE:
+        parts = (p for w in history.windows if w.number == event.window for p in w.parts)
+        return next((p.verdict.explanation for p in parts if p.version == event.version), "")
+    audits = {baseline.version: baseline.audit for baseline in history.baselines.values()}
+    if event.kind == "promoted" and event.version in audits:
+        return promotion(event.version, audits[event.version], event.details)
+    if event.kind == "rollback":
+        return f"Rolled back from version {event.details['parent']} to version {event.version}."
+    return event.message
+
+
+def promotion(version: int, audit: Audit, details: Json) -> str:
+    return (
+        f"Version {version} replaces version {details['parent']} as @champion{_origin(details)}. "
+        f"{profile_change(details['before'], details['after'], audit)}"
+    )
+
+
+def challenger(version: int, audit: Audit, details: Json, hold: Hold) -> str:
+    return (
+        f"Version {version}{_origin(details)}, passed its gate and waits as @challenger, because "
+        f"{_HOLDS[hold]}. {profile_change(details['before'], details['after'], audit)} "
+        "`promote` makes it the champion."
+    )
+
+
+def challenger_waits(version: int) -> str:
+    return _IN_AN_ALERT[NextStep.PROMOTE].format(challenger=version)
+
+
+def refusal(champion: int, reason: str, candidate: int | None) -> str:
+    kept = "" if candidate is None else f" The candidate is version {candidate}, @challenger."
+    return f"Version {champion} stays @champion. {reason} Retrain the model.{kept}"
+
+
+def recalibration_refused(reason: str) -> str:
+    return f"Recalibration was refused. {reason}".strip()
+
+
+def not_needed(version: int, status: Status) -> str:
+    return (
+        f"Version {version} (status {status}) has no incident that calls for recalibration. "
+        "Add --force to recalibrate anyway."
+    )
+
+
+def adoption(version: int, first_window: int, ended: BaselineState | None) -> str:
+    ending = "" if ended is None else f" That ends the {ended.status} of version {ended.version}."
+    return f"Version {version} is @champion from window {first_window}.{ending}"
+
+
+def rollback(current: int, target: int, last_served: BaselineState | None) -> str:
+    # An old audit says nothing of today's rows, least of all after an incident.
+    caveat = "The rates to expect of it are from its own audit, not from recent rows."
+    if last_served is not None and last_served.status in TROUBLE:
+        caveat = f"Its audit's rates no longer held when it last served: {last_served.explanation}"
+    return (
+        f"Rolled back from version {current} to version {target}, with fresh evidence. {caveat} "
+        f"Its recalibrations will wait as @challenger for `promote`. {RELOAD_SERVERS}"
+    )
+
+
+def rebaseline(version: int, rows: int, first_window: int) -> str:
+    return (
+        f"Version {version} keeps its thresholds, and its envelopes now come from the {rows:,} "
+        f"labelled rows since window {first_window}. Drift evidence starts afresh; breach "
+        "evidence carries on."
+    )
+
+
+def stale_rule(rows_by_version: Mapping[int, int], total: int, window: int, champion: int) -> str:
+    return (
+        f"{sum(rows_by_version.values()):,} of {total:,} rows in window {window} were served by "
+        f"version {', '.join(map(str, sorted(rows_by_version)))}, but @champion is version "
+        f"{champion}. They are judged by the rule that served them. Reload the servers."
+    )
+
+
+def served_by_another(window: int) -> str:
+    return f"Window {window} has rows served by another."
+
+
+def changed_rows(windows: Sequence[int]) -> str:
+    return (
+        f"Rows of window {listing(windows)} changed after they were audited. They are not counted "
+        "again. If labels come late, raise label_delay; if this is a new file, name it together "
+        "with the earlier ones, by a folder or a glob."
+    )
+
+
+def empty_window(number: int, rows: int) -> str:
+    return f"The last window, number {number}, has no {'labels' if rows else 'rows'}."
+
+
+def labels_stopped(rows: int) -> str:
+    return (
+        f"The last {rows:,} audited rows have no label, so nothing is being checked. "
+        "Look at the source of the labels, or raise label_delay."
+    )
+
+
+def nothing_newer(what: str, newest: datetime) -> str:
+    return (
+        f"There are no {what} newer than {newest:%Y-%m-%d %H:%M} UTC, so nothing is being "
+        "checked. Look at the job that writes them."
+    )
+
+
+def arriving_again(what: str) -> str:
+    return f"New {what} are arriving again."
+
+
+def _origin(details: Json) -> str:
+    if "first_window" not in details:
+        return ""
+    span = wording.windows(details["first_window"], details["last_window"])
+    if "audited_rows" not in details:
+        return f", calibrated on {span}"
+    return (
+        f", calibrated on what the log still holds of {span} ({details['rows']:,} of "
+        f"{details['audited_rows']:,} labelled rows)"
+    )

@@ -1,0 +1,160 @@
+"""The loop: count windows, judge them, respond, commit. This is the only place that commits."""
+
+from collections import deque
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import TypeVar
+
+from conformal_monitor.core.recalibration import Need
+from conformal_monitor.core.windows import Window, WindowCounts
+from conformal_monitor.loop import judge, log_watch, manual, respond
+from conformal_monitor.loop.draft import Draft
+from conformal_monitor.loop.interfaces import (
+    Diagnose,
+    Ledger,
+    Observer,
+    Outbox,
+    Registry,
+    WindowSource,
+)
+from conformal_monitor.planning.pricing import configured_costs
+from conformal_monitor.settings.combined import Settings
+
+T = TypeVar("T")
+
+_LARGEST_BATCH = 256
+# Counts under a rule that is about to be replaced are wasted, and changes tend to come in runs.
+_BATCH_AFTER_PROMOTION = 32
+
+
+@dataclass
+class Loop:
+    """One turn at a model's ledger."""
+
+    settings: Settings
+    ledger: Ledger
+    registry: Registry
+    open_log: Callable[[], WindowSource]
+    outbox: Outbox | None = None
+    diagnose: Diagnose | None = None
+    observer: Observer = field(default_factory=Observer)
+
+    def __post_init__(self) -> None:
+        self.draft = Draft(self.settings, self.ledger, self.registry, self.outbox)
+        manual.follow_alias(self.draft)
+
+    @cached_property
+    def log(self) -> WindowSource:
+        return self.open_log()
+
+    def audit(self, recalibrate: bool = True) -> Need | None:
+        """Work through the closed windows in order.
+
+        Without ``recalibrate``, a recalibration that is ready ends the run and is returned.
+        """
+        draft = self.draft
+        if draft.state.outbox:
+            self._commit()  # alerts left over go first, in case the data cannot be read now
+        self._check_options()
+        waiting = deque(self.observer.stage("count", self._new_windows))
+        counted: deque[WindowCounts] = deque()
+        batch = _LARGEST_BATCH
+        while True:
+            if (need := respond.ready_need(draft)) is not None:
+                self._commit()
+                if not recalibrate:
+                    return need
+                champion = draft.champion
+                self._recalibrate(need)
+                if draft.champion is not champion:
+                    waiting.extendleft(each.window for each in reversed(counted))
+                    counted, batch = deque(), _BATCH_AFTER_PROMOTION
+            if not counted:
+                if draft.changes.windows:
+                    self._commit()
+                if not waiting:
+                    break
+                self.ledger.lock()
+                windows = [waiting.popleft() for _ in range(min(batch, len(waiting)))]
+                counted.extend(self.observer.stage("count", partial(self._count_new, windows)))
+                batch = min(2 * batch, _LARGEST_BATCH)
+            self.observer.stage("judge", partial(self._judge_until_due, counted))
+        self._look_ahead()
+        log_watch.watch_clock(draft, self.log)
+        self._commit()
+        return None
+
+    def recalibrate(self, force: bool = False) -> respond.Response:
+        """Act on the need that audits left in the ledger. ``force`` needs no incident."""
+        need = self.draft.strategy.need(force=force)
+        if need is not None and need.ready and (force or respond.ready_need(self.draft)):
+            return self._recalibrate(need)
+        response = respond.nothing_to_decide(self.draft, need)
+        self._commit()
+        return response
+
+    def decide(self, decision: Callable[[Draft], T]) -> T:
+        """Make one decision as the only writer, and commit it."""
+        self.ledger.lock()
+        result = decision(self.draft)
+        self._commit()
+        return result
+
+    def _check_options(self) -> None:
+        """Budgets and costs name classes: a wrong one is refused now, not at the first window."""
+        self.settings.monitor(self.draft.audit())
+        configured_costs(self.settings, self.draft.audit().rule.classes)
+
+    def _new_windows(self) -> list[Window]:
+        log_watch.look_for_changes(self.draft, self.log)
+        return self.log.closed_windows()
+
+    def _count(self, windows: Sequence[Window]) -> list[WindowCounts]:
+        return self.log.count(windows, self.draft.audit().rule, self.draft.rule)
+
+    def _count_new(self, windows: Sequence[Window]) -> list[WindowCounts]:
+        counted = self._count(windows)
+        log_watch.check_direction(self.draft, self.log, counted)
+        return counted
+
+    def _judge_until_due(self, counted: deque[WindowCounts]) -> None:
+        """Stop where a recalibration is ready, since later windows may get another rule."""
+        draft = self.draft
+        while counted:
+            window = counted.popleft()
+            for alarm in judge.judge(draft, window):
+                diagnosis = None
+                if alarm.opens_incident and self.settings.diagnose and self.diagnose:
+                    work = partial(self.diagnose, alarm.baseline, alarm.onset, window.window.number)
+                    diagnosis = self.observer.stage("diagnose", work)
+                judge.announce(draft, alarm, diagnosis)
+            log_watch.watch_window(draft, self.log, window)
+            if respond.ready_need(draft) is not None:
+                return
+
+    def _recalibrate(self, need: Need) -> respond.Response:
+        def decision(draft: Draft) -> respond.Response:
+            work = partial(respond.recalibrate, draft, self.log, need)
+            return self.observer.stage("recalibrate", work)
+
+        return self.decide(decision)
+
+    def _look_ahead(self) -> None:
+        watched = self.draft.state.last_watched_window
+        if ended := [window for window in self.log.ended_windows() if window.number > watched]:
+            for counted in self.observer.stage("count", partial(self._count, ended)):
+                log_watch.watch_unlabelled(self.draft, counted)
+
+    def _commit(self) -> None:
+        """Write the draft, if anything has changed, and send the alerts that are due."""
+        self._write()
+        if self.outbox is not None and self.draft.state.outbox:
+            work = partial(self.outbox.deliver, self.draft.state, self.ledger.lock, self._write)
+            self.observer.stage("deliver", work)
+
+    def _write(self) -> None:
+        state, changes = self.draft.state, self.draft.close()
+        if changes.items or changes.alias_moves or self.ledger.differs(state):
+            self.ledger.commit(state, changes.windows, changes.events, changes.alias_moves)
+            self.observer.committed(changes.items)

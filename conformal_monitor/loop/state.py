@@ -1,0 +1,150 @@
+"""What the loop remembers between runs. Ledgers store it: see ``core.formats`` to change it."""
+
+from typing import Any
+
+from pydantic import BaseModel, ConfigDict, model_validator
+
+from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.formats import Json
+from conformal_monitor.core.history import Baseline, WindowRecord
+from conformal_monitor.core.rule import Rule
+from conformal_monitor.core.verdict import Status
+
+
+class Stored(BaseModel):
+    model_config = ConfigDict(extra="forbid", ser_json_inf_nan="strings")
+
+
+class BaselineState(Stored):
+    """A baseline that rows may still be judged by, with its evidence and its incident so far."""
+
+    number: int
+    version: int
+    first_window: int
+    rule: Json
+    audit: Json
+    run_id: str
+    monitor: Json | None = None
+    table: Json | None = None
+
+    status: Status = Status.OK
+    onset: int | None = None
+    explanation: str = ""
+    broken: list[bool | int | float | str] = []
+    drifted: bool = False
+
+    # Each of these is announced once.
+    wait_announced: str | None = None  # the key of the recalibration that lacked rows
+    refusal: str | None = None  # why a candidate failed its gate
+    stale_rule_announced: bool = False
+    costs_announced: bool = False
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_format_1(cls, stored: Any) -> Any:
+        if "said" not in stored:
+            return stored
+        said = stored["said"]
+        return {key: value for key, value in stored.items() if key != "said"} | {
+            "wait_announced": said.get("waiting"),
+            "refusal": "" if "retrain" in said else None,
+            "stale_rule_announced": "stale_rule" in said,
+            "costs_announced": "costs" in said,
+        }
+
+    @property
+    def rule_id(self) -> str:
+        return str(self.rule["rule_id"])
+
+    def open(self) -> Baseline:
+        audit = Audit.from_dict(self.audit, Rule.from_dict(self.rule))
+        return Baseline(self.number, self.version, audit, self.first_window)
+
+
+class Challenger(Stored):
+    version: int
+    passed: bool
+    reason: str
+    details: Json
+
+
+class DueRecalibration(Stored):
+    ready: bool
+    message: str
+
+
+class LatestWindows(Stored):
+    """The last window's size, and the last labelled window with the baselines that judged it."""
+
+    rows: int = 0
+    labelled: int = 0
+    judged: int = 0
+    judged_by: list[int] = []  # the first speaks for the window
+
+
+class PendingAlert(Stored):
+    alert: Json
+    delivered_to: list[str] = []
+
+
+class AliasMove(Stored):
+    """``to`` None removes the alias. With ``only_from``, a move by hand in between wins."""
+
+    alias: str
+    to: int | None
+    only_from: int | None = None
+
+    def applies_to(self, current: int | None) -> bool:
+        return current != self.to and self.only_from in (None, current)
+
+
+class State(Stored):
+    """All that the next run needs. Its size does not grow with the history."""
+
+    last_window: int = 0
+    latest: LatestWindows = LatestWindows()
+    position: Json | None = None
+    recent_digests: list[tuple[Json, str]] = []
+    checked_columns: str | None = None
+    last_biased_window: int = 0
+    last_watched_window: int = 0
+
+    champion: int = 0
+    baselines: list[BaselineState] = []
+    baselines_made: int = 0
+    former_champions: list[int] = []
+    challenger: Challenger | None = None
+    recalibrator: Json | None = None
+    due: DueRecalibration | None = None
+    decided: str | None = None
+    rolled_back: bool = False
+
+    silent: dict[str, str] = {}  # what has stopped arriving, and how that was announced
+    rows_seen: tuple[int, str] | None = None
+    labelled_share: float = 1.0
+    unlabelled_rows: int = 0
+    outbox: list[PendingAlert] = []
+
+    @model_validator(mode="before")
+    @classmethod
+    def _from_format_1(cls, stored: Any) -> Any:
+        if not isinstance(silent := stored.get("silent"), list):
+            return stored
+        return stored | {"silent": {what: f"No new {what} are arriving." for what in silent}}
+
+    def baseline(self, number: int) -> BaselineState | None:
+        return next((baseline for baseline in self.baselines if baseline.number == number), None)
+
+    def take_in(self, record: WindowRecord) -> None:
+        """Move on to a new window, and keep what the status needs to know of it."""
+        self.last_window = record.number
+        self.latest.rows, self.latest.labelled = record.rows, record.labelled
+        if record.labelled:
+            self.latest.judged = record.number
+            self.latest.judged_by = [part.baseline for part in record.parts]
+        for part in record.parts:
+            baseline, verdict = self.baseline(part.baseline), part.verdict
+            if baseline is not None and verdict.status != Status.NO_DATA:
+                baseline.status, baseline.onset = verdict.status, verdict.onset
+                baseline.explanation = verdict.explanation
+                baseline.broken, baseline.drifted = list(verdict.broken), verdict.drifted
