@@ -1,7 +1,7 @@
 """Judging window after window against one baseline."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property, partial
 from typing import Any, Literal, Self, get_args
@@ -20,6 +20,7 @@ from conformal_monitor.core.evidence.unlabelled import UnlabelledWatch
 from conformal_monitor.core.evidence.wealth import evidence, stake
 from conformal_monitor.core.formats import Json, check_version, stamp
 from conformal_monitor.core.inputs import UNLABELLED, encode_labels
+from conformal_monitor.core.label_chance import as_chances
 from conformal_monitor.core.segments import count_segments
 from conformal_monitor.core.ssbc import check_count, check_share
 from conformal_monitor.core.verdict import Segment, SegmentVerdict, Status, Verdict
@@ -89,42 +90,91 @@ class Monitor:
         self._budgets, self._alarm = budgets, alarm
         self._drift = DriftPanel(audit)
         self._breach = BreachTest(audit.rule, budgets)
-        self._mix = MixWatch(audit.rule.classes, audit.table.counts.sum(axis=0))
+        self._mix = MixWatch(audit.rule.classes, audit.table.even_cases())
         self._findings: dict[str, Finding] = {}
+        self._retested = -math.inf
         self._window = self._drift_step = self._breach_step = 0
         if state is not None:
             self._restore(state)
 
-    def update(self, proba: Any, y: Any, segments: Any = None) -> Verdict:
-        """Judge the next window. Missing labels are left out.
+    def update(
+        self, proba: Any, y: Any, segments: Any = None, *, label_chance: Any = None
+    ) -> Verdict:
+        """Judge the next window. Missing labels are left out, as if missing at random.
 
         ``segments`` is a frame, or a mapping from a column's name to each row's value.
+        ``label_chance`` is the chance with which each row was picked for labelling.
         """
         rule = self.audit.rule
         values = rule.checked(proba)
         codes = encode_labels(y, rule.classes, len(values), allow_missing=True)
-        by_segment = None if segments is None else count_segments(rule, values, codes, segments)
-        return self.update_counts(rule.binning.count(values, codes), self._window + 1, by_segment)
+        chances = None if label_chance is None else as_chances(label_chance, codes)
+        counts, by_segment = rule.binning.count(values, codes, chances), None
+        if segments is not None:
+            by_segment = count_segments(rule, values, codes, segments, chances)
+        return self.update_counts(counts, self._window + 1, by_segment)
 
     def update_counts(
-        self, counts: Counts, window: int, segments: Mapping[Segment, Counts] | None = None
+        self,
+        counts: Counts,
+        window: int,
+        segments: Mapping[Segment, Counts] | None = None,
+        *,
+        overtaken: bool = False,
     ) -> Verdict:
-        """Judge a window that has been counted under this monitor's rule."""
+        """Judge a window that has been counted under this monitor's rule.
+
+        An ``overtaken`` window was left out at its turn, since its labels were not in.
+        """
         segments = dict(sorted((segments or {}).items()))
-        self._check(counts, window)
-        self._window = window
+        self._check(counts, max(window, self._window + 1) if overtaken else window)
+        self._window = max(self._window, window)
         if not counts.labelled:
-            return self._verdict(counts, segments, [])
+            return self._verdict(counts, window, segments, [])
         self._drift.update(counts, segments, window, stake(self._drift_step), self._seed)
         self._breach.update(counts, window, stake(self._breach_step))
         self._drift_step += 1
         self._breach_step += 1
         for key, finding in self._new_findings(counts):
             self._findings.setdefault(key, replace(finding, window=window))
-        notices = self._mix.update(counts.views[:-1].sum(axis=1), window)
+        even = (
+            counts.thinned(random_numbers(self._seed, window, "mix")) if counts.weights else counts
+        )
+        notices = self._mix.update(even.views[:-1].sum(axis=1), window)
         if counts.labelled < _WEAK_BELOW:
             notices.append(self._weak_window(counts))
-        return self._verdict(counts, segments, notices)
+        return self._verdict(counts, window, segments, notices)
+
+    def preview(
+        self, counts: Counts, window: int, segments: Mapping[Segment, Counts] | None = None
+    ) -> Verdict:
+        """A window's verdict by the evidence so far, which it does not add to."""
+        return self._verdict(counts, window, dict(sorted((segments or {}).items())), [])
+
+    def retest(self, windows: Sequence[tuple[int, Counts]], now: int) -> None:
+        """Call a breach if these windows, in order, show one by themselves.
+
+        They may be ``at_best`` counts, or corrected ones. Their bets are played anew and not
+        kept: the money is never more than the kept bets would hold with all the labels in.
+        """
+        if self._alarm == "envelope":
+            return
+        test, rule = BreachTest(self.audit.rule, self._budgets), self.audit.rule
+        promised = [row for row, limit in enumerate(test.limits) if limit.promised]
+        positions = [rule.classes.index(test.limits[row].kpi.label) for row in promised]
+        cases = np.array([counts.weighed.cells[0].sum(axis=2) for _, counts in windows])
+        misses = (cases * ~rule.binning.covered).sum(axis=2)[:, positions]
+        excess = misses - test.ceilings[promised] * cases.sum(axis=2)[:, positions]
+        gaining = np.flatnonzero((excess > 0).any(axis=1))
+        for at in range(gaining.min(initial=len(windows)), gaining.max(initial=-1) + 1):
+            test.update(windows[at][1], windows[at][0], stake(self._breach_step + at))
+            wealth = test.wealth.by_row()
+            self._retested = max(self._retested, float(wealth[promised].max()))
+            for row in (row for row in promised if wealth[row] >= -math.log(self._breach_level)):
+                finding = test.explain(row)
+                reason = f"{finding.reason}, even if every label that is missing goes its way"
+                finding = replace(finding, window=now, reason=reason)
+                self._findings.setdefault(test.limits[row].key, finding)
 
     def watch(self, proba: Any) -> str | None:
         """Look at the next window before its labels arrive; returns a notice, or None.
@@ -224,19 +274,20 @@ class Monitor:
             yield limits[row].key, self._breach.explain(int(row))
 
     def _verdict(
-        self, counts: Counts, segments: Mapping[Segment, Counts], notices: list[str]
+        self, counts: Counts, window: int, segments: Mapping[Segment, Counts], notices: list[str]
     ) -> Verdict:
-        findings = sorted(self._findings.values(), key=lambda f: get_args(Kind).index(f.kind))
+        findings = [finding for finding in self._findings.values() if finding.onset <= window]
+        findings.sort(key=lambda finding: get_args(Kind).index(finding.kind))
         breaches = [finding for finding in findings if finding.kind in ("promise", "budget")]
         status = Status.BREACH if breaches else Status.DRIFT if findings else Status.OK
-        explanation = _sentences(breaches or findings, self._window)
+        explanation = _sentences(breaches or findings, window)
         if not counts.labelled:
             status = Status.NO_DATA
             lack = f"None of the {counts.rows:,} rows has a label" if counts.rows else "No rows"
-            explanation = f"{lack} in window {self._window}, so nothing was tested."
-        breach_wealth = float(self._breach.wealth.by_row().max(initial=-np.inf))
+            explanation = f"{lack} in window {window}, so nothing was tested."
+        breach_wealth = float(self._breach.wealth.by_row().max(initial=self._retested))
         return Verdict(
-            self._window,
+            window,
             self.audit,
             counts,
             status,

@@ -96,7 +96,7 @@ def labels_in(budget: float, cases: int) -> float:
 
 def _worth(rule: Rule, values: Floats, member: Bools) -> Floats:
     """Neyman's allocation for the sum of the variances of the classes' miss rates."""
-    cases = np.array([max(entry.n, 1) for entry in rule.by_class], float)
+    cases = np.maximum(rule.calibration_counts.weighed.cells[0].sum(axis=(1, 2)), 1)
     alpha = np.array([entry.alpha for entry in rule.by_class])
     # Scores of one's own say nothing about chances, so only the set is used.
     likely = np.where(member, 1 - alpha, alpha * cases / cases.sum()) if rule.own_scores else values

@@ -16,7 +16,9 @@ _MOST_VALUES = 1_000
 _MISSING = "(missing)"
 
 
-def count_segments(rule: Rule, values: Floats, codes: Ints, columns: Any) -> dict[Segment, Counts]:
+def count_segments(
+    rule: Rule, values: Floats, codes: Ints, columns: Any, chances: Floats | None = None
+) -> dict[Segment, Counts]:
     """``columns`` is a frame, a mapping from names to each row's value, or just one such column."""
     if not isinstance(columns, Mapping | pd.DataFrame):
         columns = {getattr(columns, "name", None) or "segment": columns}
@@ -38,7 +40,7 @@ def count_segments(rule: Rule, values: Floats, codes: Ints, columns: Any) -> dic
         for position in np.unique(positions):
             rows = np.flatnonzero(positions == position)
             counts[str(column), str(names[position])] = rule.binning.count(
-                values[rows], codes[rows]
+                values[rows], codes[rows], None if chances is None else chances[rows]
             )
     return counts
 

@@ -77,6 +77,10 @@ class Table:
         """The cases that the labels of each cell stand for."""
         return self.counts if self.weights is None else np.asarray(self.weights[0])
 
+    def even_cases(self) -> Ints:
+        """Each class's cases, had all labels been picked with the least chance."""
+        return np.asarray(np.rint(self.cases.sum(axis=0) / self.heaviest), np.int64)
+
     @property
     def _weights(self) -> Floats:
         return np.array([self.counts] * 2, float) if self.weights is None else self.weights

@@ -1,8 +1,12 @@
+import itertools
+
 import numpy as np
 import pytest
 
 import conformal_monitor as cm
 from conformal_monitor.core.counts import Counts
+from conformal_monitor.core.evidence.rates import bet_on_weighted_rates
+from conformal_monitor.core.evidence.wealth import Wealth
 from conformal_monitor.core.inputs import UNLABELLED
 from conformal_monitor.core.picking import pick_labels
 from conformal_monitor.core.table import Table
@@ -104,3 +108,41 @@ def test_an_impossible_chance_is_refused(chance):
     chances = np.where(np.arange(200) == 7, chance, 0.5)
     with pytest.raises(cm.InputError, match=r"label_chance is .* at position 7"):
         cm.calibrate(proba, y, label_chance=chances)
+
+
+@pytest.mark.parametrize("miss_chance", [1.0, 0.1])
+def test_a_weighted_bet_cannot_be_expected_to_win_at_the_limit(miss_chance):
+    """Exactly, for two cases whose chances differ."""
+    outcomes = []
+    for chance in (0.1, 0.5):
+        picked = [(miss_chance, 0, 0.1), (chance, 1, 0.9)]
+        own = [(p * share, side, 1 / p) for p, side, share in picked]
+        outcomes.append([*own, (1 - sum(p for p, *_ in own), 0, 0)])
+    mean = 0
+    for pair in itertools.product(*outcomes):
+        sums, wealth = np.zeros((1, 2, 2)), Wealth(1, 4)
+        for _, side, weight in pair:
+            sums[0, :, side] += weight, weight**2
+        bet_on_weighted_rates(wealth, 1, np.array([4.0]), np.array([0.1]), sums, 10)
+        mean += pair[0][0] * pair[1][0] * np.exp(wealth.log_wealth[0])
+    assert (mean <= 1 + 1e-6).all()
+    assert (mean > 0.99).all()
+
+
+def test_sampled_labels_are_quiet_until_coverage_falls():
+    rng = np.random.default_rng(7)
+    alarms, delays = 0, []
+    for _ in range(20):
+        rule = cm.calibrate(*draw(rng, 1_000), delta=0.01)
+        monitor = cm.Monitor(rule.audit(*draw(rng, 1_000)))
+        statuses = []
+        for window in range(30):
+            proba, y = draw(rng, 1_000, gap=1.5 if window < 20 else 0.35)
+            proba = proba if window < 20 else proba**4 / (proba**4).sum(axis=1, keepdims=True)
+            codes, chances = sampled(rule, rng, proba, y)
+            labels = np.where(codes < 0, None, codes)
+            statuses.append(monitor.update(proba, labels, label_chance=chances).status)
+        alarms += statuses[19] != "ok"
+        delays.append(statuses.index("breach") - 19)
+    assert alarms <= 2
+    assert np.median(delays) <= 4

@@ -9,10 +9,10 @@ from scipy.special import betaincinv
 
 from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.evidence.findings import Finding
-from conformal_monitor.core.evidence.rates import TILTS, bet_on_rates
+from conformal_monitor.core.evidence.rates import TILTS, bet_on_rates, bet_on_weighted_rates
 from conformal_monitor.core.evidence.wealth import Wealth
 from conformal_monitor.core.formats import Json
-from conformal_monitor.core.inputs import Label, find_class
+from conformal_monitor.core.inputs import Floats, Label, find_class
 from conformal_monitor.core.kpi import KPI, resolve_kpi
 from conformal_monitor.core.rule import ClassRule, Rule
 from conformal_monitor.core.ssbc import check_share
@@ -104,6 +104,11 @@ class BreachTest:
         self.wealth = Wealth(len(self.limits), len(TILTS))
 
     def update(self, counts: Counts, window: int, stake: float) -> None:
+        if counts.weights is not None:
+            sums, heaviest = self._weighed(counts), counts.weights.heaviest
+            stakes = stake * self.shares
+            bet_on_weighted_rates(self.wealth, window, stakes, self.ceilings, sums, heaviest)
+            return
         by_bin = counts.cells.sum(axis=2)
         cases = by_bin.sum(axis=1)[self._promised]
         events = (by_bin * ~self._rule.binning.covered).sum(axis=1)[self._promised]
@@ -125,6 +130,11 @@ class BreachTest:
         """A changed budget starts afresh, and the money on a dropped one is lost."""
         stored = {key: row for row, key in enumerate(state["limits"])}
         self.wealth.restore(state, [stored.get(limit.key) for limit in self.limits])
+
+    def _weighed(self, counts: Counts) -> Floats:
+        table = self._rule.table(counts)
+        sums = [table.weighed(x.kpi)[:, :: -1 if x.floor else 1] for x in self.limits]
+        return np.array(sums).reshape(-1, 2, 2)
 
     def _against_budgets(self, table: Table) -> tuple[list[int], list[int]]:
         counted = [(limit.floor, *table.count(limit.kpi)) for limit in self._budgets]

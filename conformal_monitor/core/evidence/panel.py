@@ -47,6 +47,7 @@ class DriftPanel:
         }
         # Rows that chose the bins, raised an alarm or passed a gate are not exchangeable.
         pool = None if audit.selected else audit.counts
+        pool = pool and pool.thinned(random_numbers(0, 0, "pool"))
         self._tests: dict[Segment | None, dict[str, DriftTest]] = {None: self._new_tests(pool)}
         self._log_wealth: dict[Segment | None, float] = {}
 
@@ -113,6 +114,7 @@ class DriftPanel:
         self, segment: Segment | None, counts: Counts, window: int, stake: float, seed: int
     ) -> None:
         rng = random_numbers(seed, window, segment)
+        counts = counts.thinned(rng)
         for aspect, test in self._tests[segment].items():
             test.update(_by_class(counts, aspect), window, stake * self._shares[aspect], rng)
         self._total(segment)
@@ -126,4 +128,5 @@ def finding_key(segment: Segment | None) -> str:
 
 
 def _by_class(counts: Counts, aspect: str) -> Ints:
-    return np.asarray(counts.cells.sum(axis=_ASPECTS[aspect][0]))
+    cells = counts.cells if counts.weights is None else np.rint(counts.weights.cells[0])
+    return np.asarray(cells.sum(axis=_ASPECTS[aspect][0]), np.int64)

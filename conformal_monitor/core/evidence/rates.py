@@ -6,6 +6,7 @@ from conformal_monitor.core.evidence.wealth import Wealth
 from conformal_monitor.core.inputs import Floats, Ints
 
 TILTS = np.array([0.25, 0.5, 1, 2])
+_MOST_AT_RISK = 0.8  # of the money, on one label of the heaviest weight
 
 
 def bet_on_rates(
@@ -15,3 +16,26 @@ def bet_on_rates(
     log_means = np.log1p(limits[:, None] * np.expm1(TILTS))
     log_factors = events[:, None] * TILTS - cases[:, None] * log_means
     wealth.bet(window, np.log(stakes / len(TILTS))[:, None], log_factors, events, cases)
+
+
+def bet_on_weighted_rates(
+    wealth: Wealth, window: int, stakes: Floats, limits: Floats, sums: Floats, heaviest: float
+) -> None:
+    """The same for sampled labels. ``sums`` is rate x (weights, their squares) x (events, others).
+
+    A label of weight w multiplies the money by 1 + size * w * (event - limit), whose mean is 1 at
+    the limit. The two sums bound that product from below, exactly if each side has one weight.
+    """
+    limit, plain = limits[:, None], np.expm1(TILTS[[0, -1]])
+    smallest, largest = (plain / (1 + limit * plain)).T
+    largest = np.minimum(largest, _MOST_AT_RISK / (limits * heaviest))
+    sizes = np.geomspace(smallest / heaviest, largest, len(TILTS), axis=1)
+    totals = sums[:, 0]
+    typical = np.maximum(sums[:, 1] / np.maximum(totals, 1), 1)
+    (events, others), (event_weight, other_weight) = totals.T[..., None], typical.T[..., None]
+    won = events / event_weight * np.log1p(sizes * (1 - limit) * event_weight)
+    # log(1 - x * w) / w is concave in w, so it lies above its chord from 0 to the heaviest weight.
+    lightest, steepest = -sizes * limit, np.log1p(-sizes * limit * heaviest) / heaviest
+    lost = others * (lightest + (steepest - lightest) * other_weight / heaviest)
+    marked, cases = (np.rint(own).astype(np.int64) for own in (totals[:, 0], totals.sum(axis=1)))
+    wealth.bet(window, np.log(stakes / len(TILTS))[:, None], won + lost, marked, cases)

@@ -29,12 +29,14 @@ class UnlabelledWatch:
     def __init__(self, audit: Audit) -> None:
         rule = audit.rule
         self._classes = rule.classes
-        self._by_class = rule.calibration_counts.views[:-1]
+        rng = np.random.default_rng(0)
+        self._by_class = rule.calibration_counts.thinned(rng).views[:-1]
         bets = Bets.on(self._by_class.sum(axis=0, keepdims=True), _directions(audit))
         pool = None
         if audit.counts is not None:
-            self._by_class = self._by_class + audit.counts.views[:-1]
-            pool = None if audit.selected else audit.counts.views.sum(axis=0, keepdims=True)
+            audited = audit.counts.thinned(rng).views[:-1]
+            self._by_class = self._by_class + audited
+            pool = None if audit.selected else audited.sum(axis=0, keepdims=True)
         self._test = DriftTest(bets, pool)
         self._recent = np.empty((0, 1 + self._by_class.shape[1]), dtype=np.int64)  # window, views
         self._since = np.zeros(self._by_class.shape[1], dtype=np.int64)  # views since the onset
