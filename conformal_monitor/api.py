@@ -128,6 +128,16 @@ def register(
     ------
     InputError
         If the rows or the options cannot be used. Nothing is registered then.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import make_classification
+    >>> from sklearn.linear_model import LogisticRegression
+    >>> X, y = make_classification(2000, random_state=0)
+    >>> rows = pd.DataFrame(X).add_prefix("x")
+    >>> classifier = LogisticRegression().fit(rows[:1000], y[:1000])
+    >>> cm.register("churn", classifier, rows.assign(y=y)[1000:], label="y").model_uri
+    'models:/churn/1'
     """
     from conformal_monitor.jobs import register as job
 
@@ -159,6 +169,17 @@ def audit(
         ``status`` is that of :func:`status`, unless the run met a drift or a breach on its way.
         ``to_frame()`` has a row for each new window, and each of ``events`` has a ``kind`` and a
         ``message``.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> rows = pd.DataFrame({"y": y, "proba_1": rng.beta(2 + 3 * y, 5 - 3 * y)})
+    >>> rows["proba_0"] = 1 - rows.proba_1
+    >>> made = cm.register("churn", None, rows[:2000], label="y")
+    >>> result = cm.audit("churn", rows[2000:], label="y", rows=500)
+    >>> result.to_frame().status.tolist()
+    ['ok', 'ok', 'ok', 'ok']
     """
     from conformal_monitor.jobs.audit import run_audit
 
@@ -178,6 +199,18 @@ def recalibrate(
 
     Takes the arguments of :func:`audit`. The result has an ``outcome`` (``promoted``,
     ``challenger``, ``retrain``, ``waiting`` or ``not_needed``), a ``version`` and a ``message``.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> rows = pd.DataFrame({"y": y, "proba_1": rng.beta(2 + 3 * y, 5 - 3 * y)})
+    >>> rows["proba_0"] = 1 - rows.proba_1
+    >>> made = cm.register("churn", None, rows[:2000], label="y")
+    >>> log = rows[2000:]
+    >>> result = cm.audit("churn", log, label="y", rows=500)
+    >>> print(cm.recalibrate("churn", log, label="y", rows=500, force=True).outcome)
+    promoted
     """
     from conformal_monitor.jobs.audit import run_recalibration
 
@@ -201,6 +234,16 @@ def backtest(
         A monitor.toml to take options from.
     **options
         Such as ``label="y", probability="p", reference_rows=2000, rows=500``.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> rows = pd.DataFrame({"y": y, "proba_1": rng.beta(2 + 3 * y, 5 - 3 * y)})
+    >>> rows["proba_0"] = 1 - rows.proba_1
+    >>> result = cm.backtest(rows, label="y", reference_rows=2000, rows=500)
+    >>> len(result.to_frame()), result.recalibrations
+    (4, 0)
     """
     from conformal_monitor.jobs.backtest import run_backtest
 
@@ -212,7 +255,20 @@ def backtest(
 
 @_verb()
 def status(name: str) -> "Situation":
-    """How a model stands: its ``status``, a ``headline`` and the ``next_step``."""
+    """How a model stands: its ``status``, a ``headline`` and the ``next_step``.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> rows = pd.DataFrame({"y": y, "proba_1": rng.beta(2 + 3 * y, 5 - 3 * y)})
+    >>> rows["proba_0"] = 1 - rows.proba_1
+    >>> made = cm.register("churn", None, rows[:2000], label="y")
+    >>> result = cm.audit("churn", rows[2000:], label="y", rows=500)
+    >>> now = cm.status("churn")
+    >>> print(now.status, now.step)
+    ok nothing
+    """
     from conformal_monitor.jobs.status import situation_of
 
     return situation_of(name)
@@ -223,6 +279,17 @@ def history(name: str, *, last: int | None = None) -> "History":
     """A model's ``windows`` and ``events`` so far, or those of its ``last`` so many windows.
 
     ``to_frame()`` has a row for each window, with the columns of :func:`audit`'s.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> rows = pd.DataFrame({"y": y, "proba_1": rng.beta(2 + 3 * y, 5 - 3 * y)})
+    >>> rows["proba_0"] = 1 - rows.proba_1
+    >>> made = cm.register("churn", None, rows[:2000], label="y")
+    >>> result = cm.audit("churn", rows[2000:], label="y", rows=500)
+    >>> cm.history("churn").to_frame().index.tolist()
+    [1, 2, 3, 4]
     """
     from conformal_monitor.tracking.ledger.reader import read_summary
 
@@ -236,6 +303,17 @@ def report(
     """Write one page that says whether the model is broken, since when, why, and what now.
 
     It is logged to MLflow too. ``last`` keeps it to so many windows. Returns the file's path.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> rows = pd.DataFrame({"y": y, "proba_1": rng.beta(2 + 3 * y, 5 - 3 * y)})
+    >>> rows["proba_0"] = 1 - rows.proba_1
+    >>> made = cm.register("churn", None, rows[:2000], label="y")
+    >>> result = cm.audit("churn", rows[2000:], label="y", rows=500)
+    >>> cm.report("churn", "churn.html").name
+    'churn.html'
     """
     from conformal_monitor.jobs.report import write_report
 
@@ -251,7 +329,22 @@ def promote(
     config: str | Path | None = None,
     **options: Unpack[keywords.Decide],
 ) -> "Decision":
-    """Make @challenger the champion; with ``force``, although it failed its gate."""
+    """Make @challenger the champion; with ``force``, although it failed its gate.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> rows = pd.DataFrame({"y": y, "proba_1": rng.beta(2 + 3 * y, 5 - 3 * y)})
+    >>> rows["proba_0"] = 1 - rows.proba_1
+    >>> made = cm.register("churn", None, rows[:2000], label="y")
+    >>> options = {"label": "y", "rows": 500, "promotion": "manual"}
+    >>> result = cm.audit("churn", rows[2000:], **options)
+    >>> print(cm.recalibrate("churn", rows[2000:], force=True, **options).outcome)
+    challenger
+    >>> cm.promote("churn").version
+    2
+    """
     from conformal_monitor.jobs import audit as jobs
 
     return jobs.promote(name, settings_for(name, config, options), force=force)
@@ -265,7 +358,21 @@ def rollback(
     config: str | Path | None = None,
     **options: Unpack[keywords.Decide],
 ) -> "Decision":
-    """Return to the previous champion, or ``to`` another version. No audit undoes it."""
+    """Return to the previous champion, or ``to`` another version. No audit undoes it.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> rows = pd.DataFrame({"y": y, "proba_1": rng.beta(2 + 3 * y, 5 - 3 * y)})
+    >>> rows["proba_0"] = 1 - rows.proba_1
+    >>> made = cm.register("churn", None, rows[:2000], label="y")
+    >>> result = cm.audit("churn", rows[2000:], label="y", rows=500)
+    >>> cm.recalibrate("churn", rows[2000:], label="y", rows=500, force=True).version
+    2
+    >>> cm.rollback("churn").version
+    1
+    """
     from conformal_monitor.jobs import audit as jobs
 
     return jobs.rollback(name, settings_for(name, config, options), to=to)
@@ -282,6 +389,20 @@ def rebaseline(
     """Accept a harmless drift: keep the thresholds, and expect what recent windows showed.
 
     ``since`` is the first of those windows, and by default the drift's onset.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> rows = pd.DataFrame({"y": y, "proba_1": rng.beta(2 + 3 * y, 5 - 3 * y)})
+    >>> rows["proba_0"] = 1 - rows.proba_1
+    >>> made = cm.register("churn", None, rows[:2000], label="y")
+    >>> better = rows[2000:].assign(proba_1=lambda log: (log.proba_1 + log.y) / 2)
+    >>> better["proba_0"] = 1 - better.proba_1
+    >>> cm.audit("churn", better, label="y", rows=500).status
+    'drift'
+    >>> print(cm.rebaseline("churn").outcome)
+    rebaseline
     """
     from conformal_monitor.jobs import audit as jobs
 
@@ -311,6 +432,16 @@ def save_model(
         ``extra_pip_requirements`` and ``metadata``: as in MLflow's own flavors.
         ``classes``, ``score_output``, ``logits``, ``code_paths``, ``typed_inputs``, ``policy``,
         ``prediction_log``, ``id``, ``log_columns`` and ``follow``: as in monitor.toml.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> audit = cm.calibrate(p[:2000], y[:2000]).audit(p[2000:], y[2000:])
+    >>> cm.save_model(None, "churn-model", audit=audit)
+    >>> cm.load_model("churn-model").rule.classes
+    (0, 1)
     """
     from conformal_monitor.tracking.packaging import saving
 
@@ -330,6 +461,18 @@ def log_model(
     """Log what :func:`save_model` saves, in the active run if there is one.
 
     With ``registered_model_name`` it also becomes a new version. No alias is moved.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> p = rng.beta(2 + 3 * y, 5 - 3 * y)  # the probability of class 1
+    >>> audit = cm.calibrate(p[:2000], y[:2000]).audit(p[2000:], y[2000:])
+    >>> import mlflow
+    >>> with mlflow.start_run():
+    ...     logged = cm.log_model(None, audit=audit)
+    >>> cm.load_model(logged.model_uri).rule.classes
+    (0, 1)
     """
     from conformal_monitor.tracking.packaging import saving
 

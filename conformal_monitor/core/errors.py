@@ -10,11 +10,29 @@ _listeners: ContextVar[tuple[Callable[[str], None], ...]] = ContextVar("listener
 
 
 class ConformalMonitorError(Exception):
-    """A failure whose message names its cause and remedy."""
+    """A failure whose message names its cause and remedy.
+
+    Examples
+    --------
+    >>> try:
+    ...     cm.ssbc(n=5, alpha=0.1, delta=0.1)
+    ... except cm.ConformalMonitorError as error:
+    ...     print(type(error).__name__)
+    InfeasibleError
+    """
 
 
 class InputError(ConformalMonitorError, ValueError):
-    """The data or options cannot be used as they are."""
+    """The data or options cannot be used as they are.
+
+    Examples
+    --------
+    >>> try:
+    ...     cm.calibrate([0.2, 1.7], [0, 1])
+    ... except cm.InputError as error:
+    ...     print(error)
+    Probabilities must lie between 0 and 1, but the row at position 1 has 1.7. ...
+    """
 
 
 class UnusableRowsError(InputError):
@@ -32,6 +50,14 @@ class InfeasibleError(InputError):
         The smallest alpha, to three decimals, that ``n`` rows support; None if there is none.
     label
         The class, if the request was for one.
+
+    Examples
+    --------
+    >>> try:
+    ...     cm.ssbc(n=10, alpha=0.1, delta=0.1)
+    ... except cm.InfeasibleError as error:
+    ...     print(error.rows_needed, error.nearest_alpha)
+    22 0.206
     """
 
     def __init__(
@@ -50,7 +76,15 @@ class InfeasibleError(InputError):
 
 
 class ConformalMonitorWarning(UserWarning):
-    """The result stands, but something about the input deserves a look."""
+    """The result stands, but something about the input deserves a look.
+
+    Examples
+    --------
+    To make every notice an error, as a strict pipeline might:
+
+    >>> import warnings
+    >>> warnings.simplefilter("error", cm.ConformalMonitorWarning)
+    """
 
 
 def warn(message: str) -> None:

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Literal, Self
 import pandas as pd
 
 from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.display import notebook_html
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.profile import profile
 from conformal_monitor.core.standing import Standing
@@ -116,9 +117,28 @@ class History:
     champion: int
     standing: Standing
 
+    @classmethod
+    def of_windows(
+        cls,
+        name: str,
+        windows: tuple[WindowRecord, ...],
+        events: tuple[Event, ...],
+        standing: Standing,
+    ) -> Self:
+        """Part of a history, with the baselines that these windows show."""
+        baselines: dict[int, Baseline] = {}
+        for record in windows:
+            for part in record.parts:
+                met = Baseline(part.baseline, part.version, part.verdict.audit, record.number)
+                baselines.setdefault(part.baseline, met)
+        return cls(name, baselines, windows, events, max(baselines, default=0), standing)
+
     def to_frame(self) -> pd.DataFrame:
         """A row for each window."""
         return windows_frame(self.windows)
+
+    def _repr_html_(self) -> str | None:
+        return notebook_html("history_view", self)
 
     def __repr__(self) -> str:
         return (

@@ -8,8 +8,9 @@ from typing import Any
 import pandas as pd
 
 from conformal_monitor.core.diagnosis import Diagnosis
+from conformal_monitor.core.display import notebook_html
 from conformal_monitor.core.errors import InputError
-from conformal_monitor.core.history import Event, WindowRecord, windows_frame
+from conformal_monitor.core.history import Event, History, WindowRecord, windows_frame
 from conformal_monitor.core.recalibration import Need
 from conformal_monitor.core.standing import RECENT_WINDOWS, TROUBLE, Standing
 from conformal_monitor.jobs.wiring import Model, with_model
@@ -59,6 +60,11 @@ class AuditResult:
         """A row for each new window."""
         return windows_frame(self.windows)
 
+    def _repr_html_(self) -> str | None:
+        return notebook_html(
+            "history_view", History.of_windows(self.name, self.windows, self.events, self.now)
+        )
+
     def __repr__(self) -> str:
         head = f"{len(self.windows):,} new windows; the status is {self.standing}"
         return "\n  ".join([head, *(event.message for event in self.events)])
@@ -76,6 +82,9 @@ class Decision:
     message: str
     events: tuple[Event, ...]
     link: str | None
+
+    def __repr__(self) -> str:
+        return f"{self.outcome}: {self.message}"
 
 
 @dataclass(frozen=True)

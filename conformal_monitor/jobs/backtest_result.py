@@ -5,6 +5,7 @@ from functools import cached_property
 
 import pandas as pd
 
+from conformal_monitor.core.display import notebook_html
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import Event, History
 from conformal_monitor.core.inputs import Label
@@ -89,6 +90,9 @@ class Backtest:
             "frozen": _summary(self.frozen_table),
             "events": [event.to_dict() for event in self.events],
         }
+
+    def _repr_html_(self) -> str | None:
+        return notebook_html("backtest_view", self.history, self.frozen)
 
     def __repr__(self) -> str:
         counts = {

@@ -10,6 +10,7 @@ import numpy as np
 from mlflow import MlflowClient
 
 from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.display import notebook_html
 from conformal_monitor.core.errors import InputError, notices_to, warn
 from conformal_monitor.core.policy import Policy
 from conformal_monitor.jobs.register_calibration import Calibrated, calibrate_and_audit
@@ -48,9 +49,15 @@ class Registration:
     def model_uri(self) -> str:
         return f"models:/{self.name}/{self.version}"
 
+    @property
+    def _heading(self) -> str:
+        return f"Registered {self.name} version {self.version} as @champion"
+
+    def _repr_html_(self) -> str | None:
+        return notebook_html("audit_view", self.audit, self._heading, self.choice)
+
     def __repr__(self) -> str:
-        heading = f"Registered {self.name} version {self.version} as @champion"
-        return "\n".join([heading, repr(self.audit.rule), repr(self.audit), *self.choice])
+        return "\n".join([self._heading, repr(self.audit.rule), repr(self.audit), *self.choice])
 
 
 def register(

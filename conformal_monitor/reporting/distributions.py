@@ -5,7 +5,6 @@ from itertools import pairwise
 import numpy as np
 
 from conformal_monitor.core import wording
-from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.binning import LineBinning
 from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.inputs import Floats, Ints, Label
@@ -18,9 +17,8 @@ _NARROWEST_BAR = 0.012
 _UNIT_WIDTH = 0.1
 
 
-def score_chart(audit: Audit, label: Label, observed: Counts, expected: Counts | None) -> Chart:
+def score_chart(rule: Rule, label: Label, observed: Counts, expected: Counts | None) -> Chart:
     """The worst fit is on the left, so the misses lie left of the threshold."""
-    rule = audit.rule
     index = rule.classes.index(label)
     cuts = _cuts(rule, index)[::-1]
 

@@ -8,14 +8,14 @@ from conformal_monitor.core.kpi import KPI
 from conformal_monitor.core.rule import ClassRule, Rule
 from conformal_monitor.core.wording import percent
 from conformal_monitor.reporting.layout import Cell, PageTable, Tile
-from conformal_monitor.reporting.period import by_concern, headline_kpis, promised
+from conformal_monitor.reporting.period import by_concern, headline_kpis
 from conformal_monitor.reporting.tables import title_of
 
 _WINDOW_SIZES = (100, 1_000, 10_000)
 
 
 def headline(audit: Audit) -> str:
-    levels = set(promised(audit).values())
+    levels = set(audit.rule.promises.values())
     if not levels:
         return "These thresholds were fixed by hand, and promise nothing"
     return f"Each class is promised a coverage of at least {wording.level(min(levels))}"
@@ -23,7 +23,7 @@ def headline(audit: Audit) -> str:
 
 def confidence(audit: Audit) -> str:
     rule = audit.rule
-    if not promised(audit):
+    if not audit.rule.promises:
         return ""
     each = [entry.confidence for entry in rule.by_class]
     return (

@@ -1,8 +1,6 @@
 """The monitoring, backtest and registration pages: self-contained, and made of counts alone."""
 
-import operator
 from dataclasses import dataclass
-from functools import reduce
 from typing import Any
 
 from conformal_monitor.core import wording
@@ -24,7 +22,7 @@ from conformal_monitor.reporting.period import (
     foremost,
     headline_kpis,
     promise_for,
-    promised,
+    total_table,
 )
 from conformal_monitor.reporting.situation import Incident, assess
 from conformal_monitor.reporting.timeline import timeline
@@ -67,19 +65,19 @@ def monitoring_page(history: History) -> str:
         diagnosed=diagnosed,
         diagnosis=diagnosis,
         features=None if diagnosis is None else tables.moved_features(diagnosis),
-        **_course(history, classes, None, close_up_first=True),
+        **_history_sections(history, classes, None, close_up_first=True),
     )
 
 
 def backtest_page(history: History, frozen: History | None) -> str:
     """``frozen`` is the same stream without recalibration."""
     audit = history.baselines[min(history.baselines)].audit
-    total = _total(history, audit)
-    unmended = None if frozen is None else _total(frozen, audit)
-    ranked = by_concern(audit, total if unmended is None else unmended)
+    total = total_table(history)
+    frozen_total = None if frozen is None else total_table(frozen)
+    ranked = by_concern(audit, total if frozen_total is None else frozen_total)
     short = [
         wording.shortened(label, 40)
-        for label, promise in promised(audit).items()
+        for label, promise in audit.rule.promises.items()
         if (rate := total.rate("coverage", label)) is not None and rate < promise
     ]
     classes = foremost(ranked, audit.rule.classes, _MOST_CLASS_CHARTS)
@@ -95,10 +93,12 @@ def backtest_page(history: History, frozen: History | None) -> str:
         recalibrations=recalibrations,
         alerts=sum(event.kind in ("drift", "breach") for event in history.events),
         rows=total.n,
-        tiles=_stream_tiles(audit, ranked, total, unmended if recalibrations else None),
+        tiles=_stream_tiles(audit, ranked, total, frozen_total if recalibrations else None),
         details=[] if period is None else [_detail(period.title, period)],
         about_incident=incident is not None,
-        **_course(history, classes, frozen if recalibrations else None, close_up_first=False),
+        **_history_sections(
+            history, classes, frozen if recalibrations else None, close_up_first=False
+        ),
     )
 
 
@@ -117,14 +117,14 @@ def registration_page(name: str, version: int, audit: Audit) -> str:
         promises=expectations.promises(audit),
         envelopes=expectations.envelopes(audit),
         regions=tables.audited_regions(audit),
-        scores=[score_chart(audit, label, counts, None) for label in classes],
+        scores=[score_chart(audit.rule, label, counts, None) for label in classes],
     )
 
 
-def _course(
+def _history_sections(
     history: History, classes: list[Label], frozen: History | None, *, close_up_first: bool
 ) -> dict[str, Any]:
-    """What the monitoring and backtest pages both show of the course of events."""
+    """What the monitoring and backtest pages both show of a history."""
     timelines = []
     if records := history.windows:
         first, last = records[0].number, records[-1].number
@@ -161,13 +161,8 @@ def _detail(title: str, period: Period) -> _Detail:
     audit = period.audit
     expected = audit.rule.calibration_counts if audit.counts is None else audit.counts
     classes = foremost(_ranked(period), audit.rule.classes, _MOST_CLASS_CHARTS)
-    scores = [score_chart(audit, label, period.counts, expected) for label in classes]
+    scores = [score_chart(audit.rule, label, period.counts, expected) for label in classes]
     return _Detail(title, tables.observed_regions(period), scores, tables.segments(period))
-
-
-def _total(history: History, audit: Audit) -> Table:
-    empty = audit.rule.table(audit.rule.binning.empty())
-    return reduce(operator.add, (p.verdict.table for r in history.windows for p in r.parts), empty)
 
 
 def _stream_tiles(

@@ -8,7 +8,7 @@ from typing import Self
 from conformal_monitor.core import wording
 from conformal_monitor.core.audit import Audit, Comparison
 from conformal_monitor.core.counts import Counts
-from conformal_monitor.core.history import Part, WindowRecord
+from conformal_monitor.core.history import History, Part, WindowRecord
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.kpi import KPI
 from conformal_monitor.core.table import Table
@@ -67,14 +67,16 @@ class Period:
         return self.audit.compare(self.table, [kpi])[0]
 
 
-def promised(audit: Audit) -> dict[Label, float]:
-    """Each class's promised coverage. Thresholds that were fixed by hand promise nothing."""
-    rule = audit.rule
-    return {} if rule.method == "fixed" else {c.label: 1 - c.alpha for c in rule.by_class}
+def total_table(history: History) -> Table:
+    """All windows that have the champion's classes, each under the rule that judged it."""
+    rule = history.baselines[history.champion].audit.rule
+    tables = (part.verdict.table for record in history.windows for part in record.parts)
+    alike = (table for table in tables if table.classes == rule.classes)
+    return reduce(operator.add, alike, rule.table(rule.binning.empty()))
 
 
 def promise_for(audit: Audit, kpi: KPI) -> float | None:
-    return promised(audit).get(kpi.label) if kpi.label is not None else None
+    return audit.rule.promises.get(kpi.label) if kpi.label is not None else None
 
 
 def headline_kpis(ranked: list[Label], classes: tuple[Label, ...]) -> list[KPI]:

@@ -59,6 +59,8 @@ def timeline(
     first: int,
     classes: Sequence[Label],
     frozen: History | None = None,
+    *,
+    coverage_only: bool = False,
 ) -> Timeline:
     """From window ``first`` on. ``frozen`` adds what the first rule alone would have done."""
     records = [record for record in history.windows if record.number >= first]
@@ -66,9 +68,10 @@ def timeline(
     periods = _periods(records, pooled)
     others = [] if frozen is None else [r for r in frozen.windows if r.number >= first]
     frame = _Frame(history, records)
-    kpis = [*(KPI("coverage", label) for label in classes), *PRICES]
+    kpis = [*(KPI("coverage", label) for label in classes), *(() if coverage_only else PRICES)]
     charts = [_kpi_chart(frame, kpi, periods, _periods(others, pooled)) for kpi in kpis]
-    charts += [_evidence_chart(frame, test, periods) for test in ("breach", "drift")]
+    if not coverage_only:
+        charts += [_evidence_chart(frame, test, periods) for test in ("breach", "drift")]
     remark = f"Each point pools up to {pooled} windows." if pooled > 1 else ""
     return Timeline(title, remark, charts)
 

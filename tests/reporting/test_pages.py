@@ -202,7 +202,7 @@ def test_a_histogram_holds_the_rows_between_its_labelled_edges(label):
     story = Story()
     audit, (proba, y) = story.monitor.audit, story.draw(3000)
     own = (proba if label == "fraud" else 1 - proba)[y == label]
-    chart = score_chart(audit, label, audit.rule.count(proba, y), audit.counts)
+    chart = score_chart(audit.rule, label, audit.rule.count(proba, y), audit.counts)
     assert chart.note.startswith(f"{(1 - own > audit.rule.thresholds[label]).sum()} of")
     for _, _, tip in chart.tips:
         _, low, _, high, _, count = tip.replace(":", "").split()[:6]
