@@ -20,8 +20,14 @@ from conformal_monitor.core.windows import Window, WindowCounts
 from conformal_monitor.data.backends.base import Order, Relation
 from conformal_monitor.data.backends.local import LocalSource
 from conformal_monitor.data.backends.opening import Sources
+from conformal_monitor.data.batches import check_batch, left_behind
 from conformal_monitor.data.grouping import group_rows
-from conformal_monitor.data.mistakes import about_filter, about_join, about_overlap
+from conformal_monitor.data.mistakes import (
+    about_filter,
+    about_join,
+    about_overlap,
+    ranks_second_class_higher,
+)
 from conformal_monitor.data.parsing.times import DAY, instant, iso
 from conformal_monitor.data.query.columns import Field, find_column, find_scores
 from conformal_monitor.data.query.counting import WindowCounter
@@ -78,6 +84,7 @@ class Log:
         self._sources = Sources(settings, source, stack, order, position.get("source", {}), True)
         self._is_empty = not self._sources.log.names
         self._told = 0
+        self._pointing_right: set[int] = set()  # windows whose scores are clearly not reversed
         self.resources = stack
 
     def connect(
@@ -92,7 +99,7 @@ class Log:
         join = self._join = LabelJoin(settings, sources, needs_time=bool(settings.every))
         join.use_classes(self._classes)
         join.excluded, join.by_time = exclude_ids, "t" in join.fields
-        scores = find_scores(settings, names, self._classes, origin)
+        scores = find_scores(settings, sources.log, self._classes)
         fields = join.fields | (scores.fields if scores else {})
         for alias, name in (("rid", "rule_id"), ("stated", "prediction_set")):
             if (found := find_column(name, names, origin)) and (scores or alias == "rid"):
@@ -113,6 +120,7 @@ class Log:
         sources.bring_together(fields)
         if isinstance(sources.log, LocalSource):
             sources.log.scanner.whole_micros = bool(settings.rows)
+            sources.log.scored_features = model[1].headers if model else ()
         self._fields: dict[str, Field] = fields
         bias = BiasWatch(self._position.get("window", 0), self._position.get("labelling"))
         self._counter = WindowCounter(join, scores, segments, model, bias)
@@ -136,6 +144,8 @@ class Log:
     def closed_windows(self) -> list[Window]:
         """The windows after the position whose labels are due."""
         numbers = () if self._is_empty else range(self._cutter.done, self._cutter.last_closed())
+        if not self._is_empty:
+            check_batch(self._cutter)
         if not (numbers or self._is_empty or self._position):
             self._notices(about_filter(self._join, self._settings.where, self._fields))
         self._tell()
@@ -161,6 +171,11 @@ class Log:
             batch, sizes = self._counter.count(relation, some, default, rules)
             counted += batch
             self._cutter.sizes |= sizes
+        self._pointing_right.update(
+            each.window.number
+            for each in counted
+            if not coded and all(map(ranks_second_class_higher, each.by_rule.values()))
+        )
         if counted:
             self._look_for_mistakes(counted, default)
         self._tell()
@@ -200,7 +215,8 @@ class Log:
         rows = fetch_rows(
             engine, replace(relation, sql=sql), join.order(relation), total, limit, seed
         )
-        inputs = shown.of(rows) if shown else pd.DataFrame()
+        registered = counter.model[0].inputs if counter.model else ()
+        inputs = shown.as_registered(join, registered).of(rows) if shown else pd.DataFrame()
         proba: Any = np.empty((0, len(self._classes)))
         if counter.scores:
             proba = values_of(rows, counter.scores)
@@ -228,6 +244,8 @@ class Log:
 
     def check_direction(self, first: int, last: int) -> None:
         """Refuse a probability column that is clearly the other class's."""
+        if self._pointing_right.issuperset(range(first, last + 1)):
+            return
         rows = self.rows(first, last, limit=_ROWS_TO_TELL_DIRECTION)
         if rows.proba is not None:
             codes = encode_labels(rows.labels, self._classes, len(rows))
@@ -240,6 +258,8 @@ class Log:
             "definition": self._definition,
             "source": self._sources.log.bookmark(self._fields, cursor["key"]),
             "stamps": self._stamps,
+            "newest": self._cutter.times.newest if self._cutter.times else None,
+            "usual_rows": self._cutter.sizes.get(window.number) or self._position.get("usual_rows"),
             "labelling": self._counter.bias.after(window.number),
         }
 
@@ -249,12 +269,12 @@ class Log:
             return []
         digests = dict(audited)
         readable = [w for w in digests if w.number >= self._cutter.first_readable()]
-        changed = []
+        now: dict[Window, str] = {}
         for some in _batched(sorted(readable, key=lambda window: window.number)):
             relation = self._cutter.select(some[0].number, some[-1].number, self._fields, False)
-            now = self._counter.digests(relation, some)
-            changed += [w for w, digest in zip(some, now, strict=True) if digest != digests[w]]
-        return changed
+            now |= zip(some, self._counter.digests(relation, some), strict=True)
+        gone = left_behind(self._cutter, now)
+        return [w for w, digest in now.items() if digest != digests[w] and w not in gone]
 
     def newest(self) -> tuple[int | None, str | None, str | None]:
         """The number of rows so far, the newest row's time, and the newest labelled row's."""

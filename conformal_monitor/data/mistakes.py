@@ -4,6 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.inputs import encode_labels, nonconformity
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.data.query.columns import Fields
@@ -38,6 +39,13 @@ def about_join(join: LabelJoin, fields: Fields) -> list[str]:
         f"No audited row has a label in {labels.origin}.{examples} If labels come late, "
         "set --label-delay: a window is audited only once."
     ]
+
+
+def ranks_second_class_higher(counts: Counts) -> bool:
+    """For two classes: whether the counts alone show that the scores point the right way."""
+    first, second = counts.views[:2].astype(float)
+    below = first.cumsum() - first / 2
+    return bool(second @ below > first.sum() * second.sum() / 2)
 
 
 def about_overlap(rule: Rule, rows: Rows) -> list[str]:

@@ -23,6 +23,7 @@ from conformal_monitor.data.backends.opening import Sources
 from conformal_monitor.data.grouping import group_rows
 from conformal_monitor.data.limits import MOST_REFERENCE_ROWS
 from conformal_monitor.data.notices import about_ids
+from conformal_monitor.data.parsing.features import Registered
 from conformal_monitor.data.parsing.labels import MISSING, fold, infer_classes, tidy
 from conformal_monitor.data.query.columns import ScoreColumns, find_scores, named_classes
 from conformal_monitor.data.query.inputs import Features, are_valid, invalid_row, values_of
@@ -39,10 +40,12 @@ def read_reference(
     classes: Iterable[Any] | None = None,
     features: bool | Sequence[str] = False,
     first: int | None = None,
+    inputs: Sequence[Registered] | None = None,
 ) -> Rows:
     """The labelled rows of ``source``, or else of ``settings.data``, in the log's order.
 
-    ``first`` keeps to so many of them.
+    ``first`` keeps to so many of them. ``inputs`` is what is known of a base model's columns, if
+    there is a base model.
     """
     with ExitStack() as stack:
         order: Order = "time" if settings.time else "arrival"
@@ -54,12 +57,12 @@ def read_reference(
         notices = sources.reading.notices
         found = _find_classes(settings, join) if classes is None else resolve_classes(None, classes)
         join.use_classes(found)
-        scores = find_scores(settings, sources.log.names, found, sources.log.origin)
+        scores = find_scores(settings, sources.log, found)
         fields = join.fields | (scores.fields if scores else {})
-        inputs = None
+        wanted = None
         if features is not False:
-            inputs = Features.find(join, None if features is True else features, fields)
-            fields |= inputs.fields()
+            wanted = Features.find(join, None if features is True else features, fields)
+            fields |= wanted.fields()
         sources.bring_together(fields)
         relation = join.select(fields, None, everything, coded=False)
         rows = _fetch(join, relation, notices)
@@ -72,17 +75,19 @@ def read_reference(
                     rows.astype(object).iloc[valid.argmin()], scores, sources.log, relation.clock
                 )
             proba = _oriented(proba, codes, found, scores, settings, notices)
+        wanted = wanted and wanted.as_registered(join, inputs or ())
         return Rows(
             found,
             proba,
             labels_of(codes, found),
-            inputs.of(rows) if inputs else None,
+            wanted.of(rows) if wanted else None,
             as_objects(rows["uid"]) if "uid" in rows else None,
             tuple(notices),
             sources.log.origin,
             *group_rows(rows, relation.clock, settings),
             chances=join.check_chances(rows),
             cases_read=cases_read,
+            readings=wanted.readings(rows) if wanted and inputs is not None else {},
         )
 
 
@@ -94,7 +99,10 @@ def _find_classes(settings: LogSettings, join: LabelJoin) -> tuple[Label, ...]:
         raise _no_labels(join)
     holders = [(sources.log, join.fields), (sources.labels, join.label_fields)]
     is_text = any(s and "y" in own and s.holds_text(own["y"].name) for s, own in holders)
-    classes = infer_classes(spellings, is_text, named_classes(settings, sources.log.names))
+    named, columns = named_classes(settings, sources.log.names), settings.probability
+    fewest = max(len(columns) if isinstance(columns, list) else 0, 2)
+    positive = None if settings.positive is None else str(settings.positive)
+    classes = infer_classes(spellings, is_text, named, positive, fewest)
     known = {fold(label): label for label in classes if isinstance(label, str)}
     merged = sorted(t for t in map(tidy, spellings) if fold(t) in known and t not in classes)
     if merged:

@@ -1,7 +1,7 @@
 """Labelled rows in memory."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
@@ -33,6 +33,7 @@ class Rows:
     span: Span = None
     chances: Floats | None = None  # of being picked for labelling
     cases_read: int = 0  # to find these rows, with the unlabelled ones between them
+    readings: Mapping[str, Mapping[str, Any]] = field(default_factory=dict)  # of unclear features
 
     def __len__(self) -> int:
         return len(self.labels)

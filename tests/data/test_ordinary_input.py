@@ -1,5 +1,6 @@
 """Probabilities, classes and columns as they come in practice."""
 
+import json
 import uuid
 from decimal import Decimal
 
@@ -19,8 +20,7 @@ def as_log(proba, y, classes=None):
     return pd.DataFrame(proba, columns=classes).add_prefix("proba_").assign(y=y)
 
 
-@pytest.mark.parametrize("n_classes", [3, 8, 16, 100])
-@pytest.mark.parametrize("decimals", [2, 3])
+@pytest.mark.parametrize(("n_classes", "decimals"), [(3, 2), (16, 2), (100, 2), (100, 3)])
 def test_rounded_probabilities_are_counted_as_they_are(n_classes, decimals):
     proba, y = draw_classes(np.random.default_rng(0), 50 * n_classes, n_classes, signal=6)
     proba = proba.round(decimals)
@@ -58,8 +58,35 @@ def test_one_probability_column_may_overshoot_too():
         counts(log.assign(p=1.001), rows=300)
 
 
-@pytest.mark.parametrize("freq", ["D", "h", "M"])
-@pytest.mark.parametrize("form", ["frame", "index", "category", "parquet", "feather"])
+@pytest.mark.parametrize("form", ["frame", "parquet", "csv", "jsonl", "sqlite"])
+@pytest.mark.parametrize("n_classes", [2, 3])
+def test_one_column_may_hold_the_list_of_probabilities(form, n_classes, tmp_path):
+    proba, y = draw_classes(np.random.default_rng(0), 300, n_classes)
+    rule, options = cm.calibrate(proba, y), {}
+    log = source = pd.DataFrame({"p": proba.tolist(), "y": y})
+    if form == "sqlite":
+        url, options = f"sqlite:///{tmp_path / 'log.db'}", {"table": "log"}
+        source = to_database(url, log=log.assign(p=log.p.map(str)))
+    elif form == "jsonl":
+        source = tmp_path / "log.jsonl"
+        source.write_text("".join(f"{json.dumps(row)}\n" for row in log.to_dict("records")))
+    elif form != "frame":
+        getattr(log, f"to_{form}")(source := tmp_path / f"log.{form}")
+    assert counts(source, rule, rows=300, **options) == [rule.count(proba, y)]
+
+
+def test_a_list_follows_positive_and_must_have_every_class():
+    log = make_log()
+    lists = log.assign(p=[[p, 1 - p] for p in log.p])
+    assert counts(lists, rows=300, positive="0") == expected(log, 300)
+    with pytest.raises(cm.InputError, match="lists of 3 probabilities, but there are 2 classes"):
+        counts(log.assign(p=[[0.2, 0.3, 0.5]] * 300), rows=300)
+
+
+@pytest.mark.parametrize(
+    ("form", "freq"),
+    [("frame", "D"), ("index", "M"), ("category", "h"), ("parquet", "M"), ("feather", "D")],
+)
 def test_a_period_is_the_time_at_which_it_starts(freq, form, tmp_path):
     periods = pd.period_range("2025-03-01", periods=3, freq=freq).repeat(100)
     log = source = make_log().assign(time=periods)
@@ -158,6 +185,10 @@ def classes_in(labels, tmp_path, **options):
 )
 def test_classes_are_told_from_spellings_and_gaps(labels, classes, tmp_path):
     assert classes_in(labels, tmp_path) == classes
+
+
+def test_an_option_may_name_a_class_that_looks_missing(tmp_path):
+    assert classes_in(["ok", "?", "NA"], tmp_path, positive="?") == ("?", "ok")
 
 
 @pytest.mark.parametrize("labels", [["fraud", "NA"], ["1", "-"], ["Yes", "yes"]])

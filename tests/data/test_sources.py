@@ -5,6 +5,7 @@ import pandas as pd
 import polars as pl
 import pyarrow as pa
 import pytest
+import s3fs
 import sqlalchemy as sa
 
 import conformal_monitor as cm
@@ -83,8 +84,7 @@ def test_probabilities_in_a_list(postgres, tmp_path):
     for source in [log, *tmp_path.iterdir()]:
         assert counts(source, probability="p[1]", every="1d") == DAYS
         assert counts(source, probability={"1": "p[1]", "0": "p[0]"}, rows=72) == DAYS
-        with pytest.raises(cm.InputError, match=r"is a list.*COLUMN\[1\]"):
-            counts(source, every="1d")
+        assert counts(source, every="1d") == DAYS
     query = "SELECT time, y, ARRAY[1 - p, p] AS p FROM log"
     assert (
         counts(to_database(postgres, log=LOG), query=query, probability="p[1]", every="1d") == DAYS
@@ -194,3 +194,23 @@ def test_a_password_comes_from_the_environment_and_is_never_shown(postgres, monk
     with pytest.raises(ConformalMonitorError, match="Cannot connect") as refused:
         counts(f"postgresql://me:s3cret@127.0.0.1:{free_port()}/logs", table="log", rows=5)
     assert "s3cret" not in str(refused.value)
+
+
+def test_an_empty_prefix_is_a_log_without_rows():
+    fsspec.filesystem("memory").pipe("/bucket/other/log.csv", b"p,y\n")
+    for address in ("memory://bucket/logs/", "memory://bucket/logs/*.parquet"):
+        with pytest.warns(ConformalMonitorWarning, match="has no rows yet"):
+            assert counts(address, rows=100) == []
+    for address in ("memory://bucket/log.csv", "memory://no-bucket/logs/"):
+        with pytest.raises(cm.InputError, match="There is no file"):
+            counts(address, rows=100)
+
+
+def test_an_object_store_that_is_down_is_no_empty_log(monkeypatch):
+    options = {"endpoint_url": f"http://127.0.0.1:{free_port()}", "key": "a", "secret": "b"}
+    options["config_kwargs"] = {"retries": {"total_max_attempts": 1}}
+    monkeypatch.setenv("AWS_EC2_METADATA_DISABLED", "true")
+    monkeypatch.setitem(fsspec.config.conf, "s3", options)
+    monkeypatch.setattr(s3fs.S3FileSystem, "retries", 1)
+    with pytest.raises(cm.ConformalMonitorError, match=r"Cannot reach s3://bucket/logs/.* is up"):
+        counts("s3://bucket/logs/", rows=100)

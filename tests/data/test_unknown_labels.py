@@ -103,7 +103,7 @@ def test_a_new_class_may_fill_a_window_or_come_as_another_goes():
         ([0, 1], {0: "no", 1: "yes"}, "no row has a known label"),
         ([0, 1], {0: -1}, "no row is labelled 0"),
         ([0, 1], {0: 1, 1: 2}, "no row is labelled 0"),
-        ([0, 1, 2, 3], {0: 1, 1: 2, 2: 3, 3: 4}, "most known labels are not the model's"),
+        ([0, 1, 2, 3], {0: 1, 1: 2, 2: 3, 3: 4}, "do not fit the model's scores"),
         (ANIMALS, {"horse": "horses"}, "no row is labelled 'horse'"),
         (["ham", "not spam", "spam"], {"not spam": "not_spam"}, "no row is labelled 'not spam'"),
     ],
@@ -113,6 +113,11 @@ def test_recoded_labels_stop_the_audit(classes, recoding, sign):
     log.loc[400:, "y"] = [recoding.get(label, label) for label in log.y[400:]]
     with pytest.raises(cm.InputError, match=f"Unknown label .* In window 3, .*{sign}"):
         windows_of(log, rule)
+
+
+def test_labels_counted_from_one_stop_the_audit_even_if_the_second_class_is_rare():
+    with pytest.raises(cm.InputError, match="Unknown label '2'"):
+        audit(make_log().assign(y=lambda log: log.y + 1), rows=300)
 
 
 def test_a_first_audit_without_a_known_label_stops():

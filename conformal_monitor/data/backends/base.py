@@ -54,9 +54,6 @@ class Engine(ABC):
     def number(self, value: float) -> str:
         return f"{max(min(value, sys.float_info.max), -sys.float_info.max):.17e}"
 
-    def matches(self, expression: str, pattern: str) -> str:
-        return f"regexp_full_match({expression}, {self.text(pattern)})"
-
     def floor(self, expression: str) -> str:
         return f"FLOOR({expression})"
 
@@ -152,6 +149,14 @@ class Source(ABC):
     @abstractmethod
     def holds_text(self, name: str) -> bool:
         """Whether a column that was read is typed as text, so that "1" is not a number."""
+
+    def blurs_gaps(self) -> bool:
+        """Whether it writes a gap as it would write a text, as CSV does."""
+        return False
+
+    @abstractmethod
+    def list_length(self, name: str) -> int | None:
+        """The number of items in the column's first value, if that is a list."""
 
     def own_features(self, rows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame | None:
         """The features of fetched rows, if the source has them in memory with their own types."""

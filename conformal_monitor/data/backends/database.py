@@ -23,6 +23,7 @@ from conformal_monitor.data.backends.base import Clock, Engine, Relation, Source
 from conformal_monitor.data.parsing.reader import Reader
 from conformal_monitor.data.parsing.times import epoch_scale, from_micros
 from conformal_monitor.data.parsing.typed import to_arrow
+from conformal_monitor.data.parsing.values import list_length
 from conformal_monitor.data.query.columns import Field, Fields
 
 _BATCH_ROWS = 50_000
@@ -265,6 +266,9 @@ class DatabaseSource(Source):
 
     def holds_text(self, name: str) -> bool:
         return isinstance(self._example(name), str)
+
+    def list_length(self, name: str) -> int | None:
+        return list_length(to_arrow(pd.Series([self._example(name)])))
 
     def column(self, name: str) -> str:
         code = dict(self._columns).get(name)

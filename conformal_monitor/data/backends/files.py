@@ -9,7 +9,7 @@ import re
 import zipfile
 import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
 from functools import cached_property
@@ -21,7 +21,7 @@ import fsspec
 import pyarrow as pa
 from fsspec.implementations.local import LocalFileSystem
 
-from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.errors import ConformalMonitorError, InputError
 from conformal_monitor.core.formats import Json
 from conformal_monitor.data.addresses import fill_in, scrub, without_secrets
 from conformal_monitor.data.backends import managed
@@ -38,6 +38,11 @@ _DATA_FILE = re.compile(
 )
 _HIDDEN = re.compile(r"(^|/)([._][^/=]*|~\$[^/]*)(/|$)")
 _CHUNK = 2**22
+_OBJECT_STORES = {"s3", "gs", "abfs", "oss", "memory"}
+_STORE_CLIENTS = {
+    "aiobotocore", "aiohttp", "azure", "botocore", "fsspec", "gcsfs", "google", "requests", "s3fs",
+    "urllib3",
+}  # fmt: skip
 
 
 class Extent(NamedTuple):
@@ -95,13 +100,15 @@ class File:
 
     @contextmanager
     def open(self) -> Iterator[IO[bytes]]:
-        try:
-            raw = self.system.open(self.path, "rb")
-        except OSError as error:
-            reason = error.strerror or scrub(error, self.path)
-            raise InputError(f"Cannot open {self.shown} ({reason}). Check its access.") from None
-        with raw:
-            yield raw
+        with _reaching(self.shown, self.path):
+            try:
+                raw = self.system.open(self.path, "rb")
+            except OSError as error:
+                reason = error.strerror or scrub(error, self.path)
+                message = f"Cannot open {self.shown} ({reason}). Check its access."
+                raise InputError(message) from None
+            with raw:
+                yield raw
 
     def chunks(self) -> Iterator[bytes]:
         """The content, unpacked. What was appended since the file was found is left out."""
@@ -177,7 +184,9 @@ def find_files(
     """
     found: dict[str, File] = {}
     for address in addresses:
-        for file in sorted(_listed(address, notices, arrivals), key=by_name):
+        with _reaching(without_secrets(address), fill_in(address)):
+            listed = _listed(address, notices, arrivals)
+        for file in sorted(listed, key=by_name):
             found.setdefault(file.path, file)
     files = list(found.values())
     if len({file.name for file in files}) < len(files):
@@ -201,6 +210,8 @@ def _listed(address: str, notices: list[str], arrivals: Json | None) -> list[Fil
         named = set() if is_folder else set(entries)
         for folder in [entry for entry, info in entries.items() if info["type"] == "directory"]:
             entries |= system.find(folder, detail=True)
+        if not entries and not is_folder and _is_empty_prefix(system, path, root):
+            return []
     except ImportError as error:
         raise InputError(f"Reading {shown} needs another package: {error}.") from None
     except (OSError, ValueError) as error:
@@ -225,6 +236,33 @@ def _listed(address: str, notices: list[str], arrivals: Json | None) -> list[Fil
             "and were not read. To read them, match them with a glob."
         )
     return _alive(shown, files, notices, arrivals)
+
+
+def _is_empty_prefix(system: Any, path: str, root: str) -> bool:
+    """An object store has no folders, so a log that is still empty is nowhere to be seen."""
+    protocols = {system.protocol} if isinstance(system.protocol, str) else set(system.protocol)
+    if not protocols & _OBJECT_STORES:
+        return False
+    # Unlike the questions so far, this one fails if the store is down or denies access.
+    with suppress(FileNotFoundError):
+        system.ls(root)
+    bucket = re.sub(r"(?<=[^/])/.*", "", path)
+    names_a_file = path == root and _DATA_FILE.search(path)
+    return not names_a_file and bool(system.exists(bucket))
+
+
+@contextmanager
+def _reaching(shown: str, address: str) -> Iterator[None]:
+    """The clients of object stores raise errors of their own, which share no base."""
+    try:
+        yield
+    except Exception as error:
+        if type(error).__module__.partition(".")[0] not in _STORE_CLIENTS:
+            raise
+        raise ConformalMonitorError(
+            f"Cannot reach {shown} ({scrub(error, address)}). Check that the store is up, and its "
+            "address and credentials. Then run this again: it carries on where it stopped."
+        ) from None
 
 
 def _alive(shown: str, files: list[File], notices: list[str], arrivals: Json | None) -> list[File]:

@@ -5,6 +5,7 @@ from functools import cached_property, partial
 from typing import Self
 
 import pandas as pd
+from pyarrow.types import is_floating
 
 from conformal_monitor.core.formats import Json
 from conformal_monitor.data.backends.arrival import Arrivals, FileSpan
@@ -13,10 +14,12 @@ from conformal_monitor.data.backends.base import Order, Relation, Source, search
 from conformal_monitor.data.backends.files import Extent, File, joint_stamp
 from conformal_monitor.data.backends.landmarks import Landmarks, Sequel
 from conformal_monitor.data.backends.scans import LocalEngine, Scanner
+from conformal_monitor.data.parsing.detect import explained
 from conformal_monitor.data.parsing.reader import Reader, Reading
 from conformal_monitor.data.parsing.times import TimeReader, instant
-from conformal_monitor.data.parsing.typed import PandasTable
-from conformal_monitor.data.query.columns import Fields, fold_name
+from conformal_monitor.data.parsing.typed import PandasTable, ParquetTable
+from conformal_monitor.data.parsing.values import list_length
+from conformal_monitor.data.query.columns import Fields, find_column, fold_name
 
 
 class LocalSource(Source):
@@ -136,6 +139,20 @@ class LocalSource(Source):
     def holds_text(self, name: str) -> bool:
         return name in self.scanner.text_names
 
+    def blurs_gaps(self) -> bool:
+        return any(table.blurs_gaps for table in self.scanner.tables.values())
+
+    def list_length(self, name: str) -> int | None:
+        for table in map(self.scanner.table, [*self._index.fresh, *reversed(self._files)]):
+            if (own := find_column(name, table.names, table.origin)) is None:
+                continue
+            if isinstance(table, ParquetTable) and is_floating(table.schema.field(own).type):
+                return None
+            with explained(table.origin):
+                if first := next(table.batches([own]), None):
+                    return list_length(first[0])
+        return None
+
     @property
     def has_own_features(self) -> bool:
         return self._frame is not None
@@ -243,7 +260,7 @@ class LocalSource(Source):
             own = None if aliases else self.own_features(rows, self.scored_features)
             return rows.iloc[:, 1:] if own is None else own
 
-        scores = [a for a, f in fields.items() if f.kind in ("probability", "score")]
+        scores = [alias for alias in fields if alias[0] == "p"]
         features = [a for a, f in fields.items() if f.kind == "feature" and not f.optional]
         telling = (scores or features)[:_MOST_TELLING_COLUMNS]
         columns = [fields[alias].name for alias in telling] or self.scored_features

@@ -76,6 +76,12 @@ class Sources:
         if isinstance(labels, DatabaseSource):
             self.labels = self._in_memory(labels.as_table(None), "time", {})
 
+    @property
+    def date_order(self) -> str | None:
+        """How dates are written, as far as the options or the log's own times tell."""
+        found = self.log.scanner.times.order if isinstance(self.log, LocalSource) else None
+        return found or self._settings.time_format
+
     def _open(
         self,
         data: Any,

@@ -15,12 +15,13 @@ import pyarrow.parquet as pq
 from conformal_monitor.core.errors import ConformalMonitorError
 from conformal_monitor.data.backends.base import Clock, Engine, T
 from conformal_monitor.data.backends.files import Extent, File, short_hash
-from conformal_monitor.data.backends.staging import Staged, stage, typed_features
+from conformal_monitor.data.backends.staging import Staged, stage
 from conformal_monitor.data.parsing.detect import open_table
+from conformal_monitor.data.parsing.features import to_frame
 from conformal_monitor.data.parsing.reader import Reader, Reading
 from conformal_monitor.data.parsing.times import TimeReader
-from conformal_monitor.data.parsing.typed import ArrowTable, ParquetTable
-from conformal_monitor.data.parsing.values import is_text
+from conformal_monitor.data.parsing.typed import ArrowTable, ParquetTable, is_from_pandas
+from conformal_monitor.data.parsing.values import as_text, is_text
 from conformal_monitor.data.query.columns import Field, Fields, find_column
 
 _BATCH_ROWS = 50_000
@@ -58,7 +59,7 @@ class LocalEngine(Engine):
     def fetch(self, sql: str, limit: int | None = None) -> pd.DataFrame:
         try:
             result = self._connection.sql(sql if limit is None else f"{sql} LIMIT {limit}")
-            frame: pd.DataFrame = result.to_arrow_table().to_pandas()
+            frame = to_frame(result.to_arrow_table())
         except (duckdb.IOException, duckdb.InvalidInputException, OSError) as error:
             raise ConformalMonitorError(
                 f"The data could not be read ({str(error).splitlines()[0]}). "
@@ -68,7 +69,7 @@ class LocalEngine(Engine):
 
     def reduce(self, sql: str, summarise: Callable[[Iterable[pd.DataFrame]], T]) -> Iterator[T]:
         batches = self._connection.sql(sql).to_arrow_reader(_BATCH_ROWS)
-        yield summarise(batch.to_pandas() for batch in batches)
+        yield summarise(map(to_frame, batches))
 
     def keep(self, sql: str) -> str:
         name = f"kept_{next(self._numbers)}"
@@ -122,6 +123,7 @@ class Scanner:
             copy = pq.ParquetFile(self._stage(file, fields).path)
             batch = next(copy.iter_batches(max(rows, 1), columns=list(telling)), None)
             columns = batch.columns if batch else []
+            columns = [as_text(c) if is_text(c.type) and not table.typed else c for c in columns]
         return short_hash([column[:rows].to_pylist() for column in columns])
 
     def scan(self, files: Sequence[File], fields: Fields) -> Scan:
@@ -169,8 +171,10 @@ class Scanner:
             if name is None and field.kind == "text" and (own := self._by_folder(files, field)):
                 expressions[alias] = own
                 continue
-            kind = first.schema.field(name).type if name else None
-            if name is None or not (form := self._form(field, kind)):
+            if name is None or is_from_pandas(first.schema.field(name)):
+                return None
+            kind = first.schema.field(name).type
+            if pa.types.is_duration(kind) or not (form := self._form(field, kind)):
                 return None
             expressions[alias] = form.format(f"src.{self._engine.quote(name)}")
             if is_text(kind):
@@ -219,11 +223,6 @@ class Scanner:
         texts = set[str]().union(*(copy.text_aliases for copy in copies))
         self.text_names.update(fields[alias].name for alias in texts)
         expressions = {alias: alias for alias in fields}
-        if has_features and not all(self.table(file).typed for file in files):
-            untyped = {
-                a: f.name for a, f in fields.items() if f.kind == "feature" and a not in texts
-            }
-            expressions |= typed_features(self._engine, table, untyped)
         for alias, field in fields.items():
             if field.kind == "time" and self.times.way(field.name):
                 expressions[alias] = f"{alias}_month_first"

@@ -20,13 +20,14 @@ from pyspark.sql import DataFrame, SparkSession, types
 from conformal_monitor.core.errors import ConformalMonitorError, InputError
 from conformal_monitor.data.addresses import fill_in, is_database, without_secrets
 from conformal_monitor.data.backends.base import Clock, Engine, Relation, Source, T
-from conformal_monitor.data.backends.staging import tidied, typed_features
+from conformal_monitor.data.backends.staging import tidied
 from conformal_monitor.data.limits import MOST_SPARK_SAMPLE_ROWS
 from conformal_monitor.data.parsing import inference
+from conformal_monitor.data.parsing.features import to_frame
 from conformal_monitor.data.parsing.reader import Reading
 from conformal_monitor.data.parsing.times import TimeReader, epoch_scale, from_micros
 from conformal_monitor.data.parsing.typed import ArrowTable
-from conformal_monitor.data.parsing.values import BadCellError
+from conformal_monitor.data.parsing.values import BadCellError, list_length
 from conformal_monitor.data.query.columns import Field, Fields
 from conformal_monitor.settings.log import LogSettings
 
@@ -50,9 +51,6 @@ class SparkEngine(Engine):
         is_plain = re.fullmatch(r"[\w .-]*", value, re.ASCII)
         return f"'{value}'" if is_plain else f"CAST(X'{value.encode().hex()}' AS STRING)"
 
-    def matches(self, expression: str, pattern: str) -> str:
-        return f"({expression} RLIKE {self.text(f'^({pattern})$')})"
-
     def floor(self, expression: str) -> str:
         return f"CAST(FLOOR({expression}) AS DOUBLE)"  # a sum of whole numbers could overflow
 
@@ -70,8 +68,7 @@ class SparkEngine(Engine):
     def fetch(self, sql: str, limit: int | None = None) -> pd.DataFrame:
         with explained():
             rows = self.session.sql(sql if limit is None else f"{sql} LIMIT {limit}")
-            frame: pd.DataFrame = rows.toArrow().to_pandas()
-        return frame
+            return to_frame(rows.toArrow())
 
     def reduce(self, sql: str, summarise: Callable[[Iterable[pd.DataFrame]], T]) -> Iterator[T]:
         with explained():
@@ -140,7 +137,7 @@ def _explanation(error: Exception) -> ConformalMonitorError:
 def _summary(
     summarise: Callable[[Iterable[pd.DataFrame]], Any], batches: Iterable[pa.RecordBatch]
 ) -> Iterator[pa.RecordBatch]:
-    part = summarise(batch.to_pandas() for batch in batches)
+    part = summarise(map(to_frame, batches))
     yield pa.record_batch({"part": [pickle.dumps(part)]})
 
 
@@ -163,6 +160,7 @@ class SparkSource(Source):
         settings: LogSettings,
     ) -> None:
         self.engine, self._settings, self._is_typed = engine, settings, True
+        self._is_csv = False
         self._relations: dict[str, Relation] = {}
         with explained():
             frame = self._open(data, table, query)
@@ -179,6 +177,16 @@ class SparkSource(Source):
 
     def holds_text(self, name: str) -> bool:
         return self._is_typed and isinstance(self._type(name), types.StringType)
+
+    def blurs_gaps(self) -> bool:
+        return self._is_csv
+
+    def list_length(self, name: str) -> int | None:
+        if isinstance(self._type(name), types.NumericType):
+            return None
+        with explained():
+            first = self._frame.select(self._column(name)).dropna().limit(1).toArrow()
+        return list_length(first.column(0).combine_chunks())
 
     def relation(self, fields: Fields, since: int | None = None) -> Relation:
         if repr(fields) not in self._relations:
@@ -215,7 +223,7 @@ class SparkSource(Source):
         kinds = (k for k, ends in _FORMATS.items() if re.search(rf"\.({ends})(\.\w+)?$", files[0]))
         kind = next(kinds, "parquet")
         reader = session.read.format(kind).option("mode", "FAILFAST")
-        self._is_typed = kind in ("parquet", "orc")
+        self._is_typed, self._is_csv = kind in ("parquet", "orc"), kind == "csv"
         if kind == "json":
             reader = reader.option("primitivesAsString", "true")
         elif kind == "csv":
@@ -241,9 +249,7 @@ class SparkSource(Source):
         frame = self._frame.selectExpr(*(f"{sql} AS {alias}" for alias, sql in listed.items()))
         untidy = {alias: field for alias, field in fields.items() if forms[alias] is None}
         view = self.engine.view(self._tidied(frame, untidy) if untidy else frame, bool(untidy))
-        features = {alias: f.name for alias, f in untidy.items() if f.kind == "feature"}
-        typed = typed_features(self.engine, view, features)
-        columns = ", ".join(f"{typed.get(alias, alias)} AS {alias}" for alias in listed)
+        columns = ", ".join(listed)
         clock = Clock.of_fields({alias: form[1] for alias, form in forms.items() if form})
         return Relation(f"SELECT {columns} FROM {view}", tuple(listed), clock)
 
@@ -271,7 +277,7 @@ class SparkSource(Source):
             is_number = isinstance(kind, types.NumericType)
             return (f"CAST({column} AS DOUBLE)", Clock()) if is_number else None
         if field.kind == "feature":
-            return (column, Clock()) if self._is_typed else None
+            return column, Clock()
         if field.kind == "id":
             fits = self._is_typed and isinstance(kind, types.IntegralType | types.StringType)
             return (f"NULLIF(TRIM(CAST({column} AS STRING)), '')", Clock()) if fits else None
@@ -336,9 +342,10 @@ def _tidy_batches(
 ) -> Iterator[pa.RecordBatch]:
     for batch in batches:
         columns = dict(zip(batch.schema.names, batch.columns, strict=True))
+        lists: dict[str, pa.Array] = {}
         for alias, field in fields.items():
             try:
-                readings: Sequence[pa.Array] = tidied(field, columns[alias], False, times)
+                readings: Sequence[pa.Array] = tidied(field, columns[alias], times, lists)
             except BadCellError as error:
                 cell = str(columns[alias][error.index])[:60]
                 raise InputError(f"In {origin}, column {field.name!r}, {cell!r} {error}") from None

@@ -3,34 +3,25 @@
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from conformal_monitor.core.errors import InputError
-from conformal_monitor.data.backends.base import Engine
-from conformal_monitor.data.parsing import values as cells
+from conformal_monitor.data.parsing import values
 from conformal_monitor.data.parsing.detect import explained
 from conformal_monitor.data.parsing.reader import Reader
 from conformal_monitor.data.parsing.times import TimeReader
 from conformal_monitor.data.query.columns import Field, Fields, find_column, require_column
 
 _TIDY = {
-    "probability": cells.as_numbers,
-    "score": cells.as_numbers,
-    "id": cells.as_ids,
-    "label": cells.as_text,
-    "text": cells.as_name,
+    "probability": values.as_numbers,
+    "score": values.as_numbers,
+    "id": values.as_ids,
+    "label": values.as_text,
+    "text": values.as_name,
 }
-_BLANK = "('', '-', '?', '#n/a', '<na>', 'n/a', 'na', 'nan', 'none', 'null')"
-_FEATURE_TYPES = {
-    "BIGINT": r"[+-]?\d{1,18}",
-    "DOUBLE": r"[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)",
-    "COMMA": r"[+-]?(\d+,?\d*|,\d+)(e[+-]?\d+)?",
-    "BOOLEAN": "true|false",
-}
-_THOUSANDS = r"[+-]?[1-9]\d?\d?(,\d\d\d)?|0"
 
 
 @dataclass(frozen=True)
@@ -55,13 +46,21 @@ def stage(
     with explained(table.origin):
         for batch, size in _batches(table, constants, [name for name in found.values() if name]):
             columns: dict[str, pa.Array] = {}
+            lists: dict[str, pa.Array] = {}
             for alias, field in fields.items():
                 raw = batch.get(found[alias] or "", pa.nulls(size, pa.string()))
-                if table.typed and found[alias] in table.names and cells.is_text(raw.type) and size:
+                if (
+                    table.typed
+                    and found[alias] in table.names
+                    and values.is_text(raw.type)
+                    and size
+                ):
                     texts.add(alias)
+                if field.kind == "feature" and table.blurs_gaps:
+                    raw = pc.if_else(pc.equal(raw, ""), values.NO_TEXT, raw)
                 try:
-                    readings = tidied(field, raw, table.typed, times)
-                except cells.BadCellError as error:
+                    readings = tidied(field, raw, times, lists)
+                except values.BadCellError as error:
                     raise InputError(
                         f"In data row {rows + error.index + 1:,} of {table.origin}, column "
                         f"{found[alias]!r}, {str(raw[error.index])[:60]!r} {error}"
@@ -83,41 +82,26 @@ def stage(
     return Staged(path, rows, frozenset(texts))
 
 
-def tidied(field: Field, raw: pa.Array, typed: bool, times: TimeReader) -> tuple[pa.Array, ...]:
-    """The column in the form that its part needs; for times, both readings."""
+def tidied(
+    field: Field, raw: pa.Array, times: TimeReader, lists: dict[str, pa.Array]
+) -> tuple[pa.Array, ...]:
+    """The column in the form that its part needs; for times, both readings.
+
+    ``lists`` keeps a batch's parsed columns of lists, of which each class takes an item.
+    """
     if field.kind == "time":
         return times.read(raw)
     if field.item is not None:
-        raw = cells.item_of(raw, field.item)
+        if field.name not in lists:
+            lists[field.name] = values.as_lists(raw)
+        raw = values.item_of(lists[field.name], field.item)
     if field.kind != "feature":
         return (_TIDY[field.kind](raw),)
-    if not typed:
-        return (cells.as_text(raw),)
+    if pa.types.is_duration(raw.type):  # of which DuckDB would keep only the number
+        return (
+            pa.array(raw.to_pandas().map(str, na_action="ignore"), pa.string(), from_pandas=True),
+        )
     return (raw.dictionary_decode() if pa.types.is_dictionary(raw.type) else raw,)
-
-
-def typed_features(engine: Engine, scan: str, names: Mapping[str, str]) -> dict[str, str]:
-    """For text columns, by alias, an expression of the type that all of their values have."""
-    patterns = _FEATURE_TYPES | {"THOUSANDS": _THOUSANDS}
-    values = {a: f"CASE WHEN lower({a}) NOT IN {_BLANK} THEN lower({a}) END" for a in names}
-    tests = [
-        f"coalesce(bool_and({engine.matches(value, pattern)}), false) AS {alias}_{kind}"
-        for alias, value in values.items()
-        for kind, pattern in patterns.items()
-    ]
-    fits: Any = engine.fetch(f"SELECT {', '.join(tests)} FROM {scan}").iloc[0] if names else {}
-    typed = {}
-    for alias, value in values.items():
-        kind = next((kind for kind in _FEATURE_TYPES if fits[f"{alias}_{kind}"]), None)
-        if kind == "COMMA" and fits[f"{alias}_THOUSANDS"]:
-            kind = None  # 1,234 could be either, so it stays text and the model says so
-        if kind == "COMMA":
-            typed[alias] = f"CAST(replace({value}, ',', '.') AS DOUBLE)"
-        elif kind:
-            typed[alias] = f"CAST({value} AS {kind})"
-        else:
-            typed[alias] = f"CASE WHEN {alias} NOT IN ('NA', 'N/A', 'NaN', 'NULL') THEN {alias} END"
-    return typed
 
 
 def _find(field: Field, names: list[str], table: Reader) -> str | None:

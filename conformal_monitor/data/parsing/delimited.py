@@ -27,7 +27,7 @@ from conformal_monitor.data.parsing.reader import (
 class DelimitedTable(Reader):
     """Arrow parses the blocks that are plain; from the first that is not, Python's csv does."""
 
-    typed = False
+    typed, blurs_gaps = False, True
 
     def __init__(self, file: File, reading: Reading) -> None:
         self._file, self._reading, self.origin = file, reading, file.shown
@@ -128,12 +128,25 @@ class DelimitedTable(Reader):
                 elif not fits or self._swallowed_rows(cells):
                     raise self._misshapen(number, written, len(cells), fits)
                 else:
-                    yield [cells[at] for at in wanted]
+                    untrimmed = self._with_spaces(row, written)
+                    yield [untrimmed[at] for at in wanted]
         except csv.Error as error:
             raise InputError(
                 f"{self.origin} cannot be read near line {lines_before + reader.line_num:,} "
                 f"({error}). Look for a quote that is never closed."
             ) from None
+
+    def _with_spaces(self, row: list[str], written: str) -> list[str]:
+        """The cells with their leading spaces, unless those stand before quotes."""
+        row[0], marked = row[0].lstrip("\ufeff"), self._delimiter + written
+        if f"{self._delimiter} " not in marked:
+            return row
+        spaced = next(csv.reader(io.StringIO(written, newline="\n"), delimiter=self._delimiter))
+        if len(spaced) != len(row):
+            return row
+        return [
+            a if a.lstrip(" ") == b.lstrip(" ") else b for a, b in zip(spaced, row, strict=True)
+        ]
 
     def _unfinished(self, written: str, fits: bool) -> bool:
         broken = not fits or written.count('"') % 2 == 1

@@ -39,6 +39,7 @@ class Reader(ABC):
     names: list[str]
     typed = True
     is_ordered = True
+    blurs_gaps = False  # whether an empty cell is all that it has for a gap
 
     @abstractmethod
     def batches(self, names: Sequence[str]) -> Iterator[list[pa.Array]]:

@@ -30,7 +30,13 @@ class _Number(str):
 decode = json.JSONDecoder(
     parse_float=_Number, parse_int=_Number, parse_constant=_Number, strict=False
 ).decode
-_dump = json.JSONEncoder(ensure_ascii=False).encode
+_encode = json.JSONEncoder(ensure_ascii=False).encode
+
+
+def _dump(value: Any) -> str:
+    if isinstance(value, list):
+        return f"[{', '.join(map(_dump, value))}]"
+    return str(value) if isinstance(value, _Number) else _encode(value)
 
 
 class Records(Reader):
@@ -197,7 +203,12 @@ def _as_written(column: pa.Array) -> pa.Array | None:
             return None
         if pa.types.is_temporal(kind.value_type) or column.values.null_count:
             return None
-        joined = pc.binary_join(column.cast(pa.list_(pa.string())), '", "')
+        if kind.value_type != pa.string():
+            items = pc.binary_join(column.cast(pa.list_(pa.string())), ", ")
+            return pc.binary_join_element_wise("[", items, "]", "")
+        if pc.any(pc.match_substring_regex(column.values, r'^$|["\\\x00-\x1f]')).as_py():
+            return None
+        joined = pc.binary_join(column, '", "')
         return pc.replace_substring(pc.binary_join_element_wise('["', joined, '"]', ""), '""', "")
     if pa.types.is_temporal(kind):
         return None

@@ -77,18 +77,32 @@ def as_numbers(cells: pa.Array) -> pa.Array:
     return pa.array([_number(text, at) for at, text in enumerate(written)], pa.float64())
 
 
-def item_of(cells: pa.Array, item: int) -> pa.Array:
-    """That item of each list, or of text such as [0.2, 0.8]; null where there is none."""
+def as_lists(cells: pa.Array) -> pa.Array:
+    """Lists, or text such as [0.2, 0.8], as lists."""
     if hasattr(cells.type, "value_type") and not pa.types.is_dictionary(cells.type):
-        lists = cells.cast(pa.list_(cells.type.value_type))
-    else:
-        text = as_text(cells)
-        is_list = pc.match_substring_regex(text, r"^[\[{(]")
-        if not pc.all(is_list, min_count=0).as_py():
-            raise BadCellError(pc.index(is_list, False).as_py(), "is not a list. Name it alone.")
-        lists = pc.split_pattern_regex(pc.utf8_trim(text, "[]{}() \"'"), r"[\s,;\"']+")
-    has_it = pc.greater(pc.list_value_length(lists), item)
-    return pc.list_element(pc.if_else(has_it, lists, pa.scalar(None, lists.type)), item)
+        return cells.cast(pa.list_(cells.type.value_type))
+    text = as_text(cells)
+    is_list = pc.match_substring_regex(text, r"^[\[{(]")
+    if not pc.all(is_list, min_count=0).as_py():
+        raise BadCellError(pc.index(is_list, False).as_py(), "is not a list. Name it alone.")
+    if pc.any(pc.match_substring(text, "np.")).as_py():
+        text = pc.replace_substring_regex(text, r"np\.\w+\(([^)]*)\)", r"\1")
+    return pc.split_pattern_regex(pc.utf8_trim(text, "[]{}() \"'"), r"[\s,;\"']+")
+
+
+def list_length(cells: pa.Array) -> int | None:
+    """That of the first value, if it is a list."""
+    try:
+        lengths = pc.list_value_length(as_lists(cells.drop_null()[:1])).to_pylist()
+    except BadCellError:
+        return None
+    return lengths[0] if lengths else None
+
+
+def item_of(lists: pa.Array, item: int) -> pa.Array:
+    """That item of each list; null where there is none."""
+    has_it = pc.fill_null(pc.greater(pc.list_value_length(lists), item), False)
+    return lists.values.take(pc.if_else(has_it, pc.add(lists.offsets[:-1], item), None))
 
 
 def _number(written: str | None, index: int) -> float | None:

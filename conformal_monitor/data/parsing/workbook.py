@@ -23,7 +23,7 @@ from conformal_monitor.data.parsing.reader import (
 
 
 class WorkbookTable(Reader):
-    typed = False
+    typed, blurs_gaps = False, True
 
     def __init__(self, file: File, reading: Reading) -> None:
         import openpyxl
@@ -43,7 +43,7 @@ class WorkbookTable(Reader):
         self._sheet = self._choose(book.worksheets, reading)
         top = list(islice(_rows(self._sheet), HEADER_SEARCH_ROWS))
         self._header = find_header(top, reading)[1]
-        self.names = top[self._header] if top else []
+        self.names = [name.strip() for name in top[self._header]] if top else []
 
     def batches(self, names: Sequence[str]) -> Iterator[list[pa.Array]]:
         wanted = [self.names.index(name) for name in names]
@@ -51,7 +51,7 @@ class WorkbookTable(Reader):
         rows = (
             [row[at] if at < len(row) else None for at in wanted]
             for row in body
-            if any(row) and row != self.names
+            if "".join(row).strip() and [cell.strip() for cell in row] != self.names
         )
         while batch := list(islice(rows, BATCH_ROWS)):
             yield text_columns(batch, len(wanted))
@@ -82,4 +82,4 @@ class WorkbookTable(Reader):
 def _rows(sheet: Any) -> Iterator[list[str]]:
     sheet.reset_dimensions()  # some programs store a wrong size, which would hide rows
     for row in sheet.iter_rows(values_only=True):
-        yield ["" if value is None else str(value).strip() for value in row]
+        yield ["" if value is None else str(value) for value in row]

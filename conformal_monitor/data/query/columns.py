@@ -4,12 +4,15 @@ import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from difflib import get_close_matches
-from typing import Literal
+from typing import TYPE_CHECKING, Literal
 
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import Label, listing
 from conformal_monitor.data.parsing.labels import LabelReader, tidy
 from conformal_monitor.settings.log import LogSettings
+
+if TYPE_CHECKING:
+    from conformal_monitor.data.backends.base import Source
 
 Kind = Literal["probability", "score", "time", "id", "label", "text", "feature"]
 
@@ -57,6 +60,8 @@ def fold_name(name: str) -> str:
 
 def find_column(name: str, names: Sequence[str], origin: str) -> str | None:
     """The column with this name: exactly, else whatever its case, spaces and underscores."""
+    if names.count(name) == 1:
+        return name
     for key in (str, tidy, fold_name):
         wanted = key(name)
         matches = [known for known in names if key(known) == wanted]
@@ -94,16 +99,38 @@ def named_classes(settings: LogSettings, names: Sequence[str]) -> list[str]:
 
 
 def find_scores(
-    settings: LogSettings, names: Sequence[str], classes: Sequence[Label], origin: str
+    settings: LogSettings, source: "Source", classes: Sequence[Label]
 ) -> ScoreColumns | None:
+    names, origin = source.names, source.origin
     remedy = "Name the right column with --probability."
     given = []
     for name in _named_columns(settings):
         item = None if find_column(name, names, origin) else _ITEM.fullmatch(name)
         column = require_column(item[1] if item else name, names, origin, remedy)
         given.append(f"{column}[{item[2]}]" if item else column)
+    is_one = len(given) == 1 and not isinstance(settings.probability, dict)
+    if is_one and given[0] in names and (length := source.list_length(given[0])):
+        return _of_list(given[0], length, settings, classes)
     scores = _assigned(settings, given, names, classes, origin)
     return scores and replace(scores, items=frozenset(given).difference(names))
+
+
+def _of_list(
+    name: str, length: int, settings: LogSettings, classes: Sequence[Label]
+) -> ScoreColumns:
+    """A list has the classes' order. Of two classes, ``positive`` is the last."""
+    if length != len(classes) and (length, len(classes)) != (1, 2):
+        raise InputError(
+            f"Column {name!r} holds lists of {length} probabilities, but there are "
+            f"{len(classes):,} classes ({listing(classes)}). Name each class's item, from 0, as "
+            f"--probability 'CLASS={name}[0]'."
+        )
+    items = [f"{name}[{at}]" for at in range(length)]
+    columns = [None] * (len(classes) - length) + items
+    is_binary = len(classes) == 2 and settings.positive is not None
+    if is_binary and _class_of(str(settings.positive), LabelReader(classes), "--positive") == 0:
+        columns.reverse()
+    return ScoreColumns(tuple(columns), items=frozenset(items))
 
 
 def _assigned(

@@ -152,7 +152,8 @@ class WindowCounter:
         tallier = replace(tallier, with_standings=tallier.with_standings or _lack_labels(groups))
         values: Callable[[pd.DataFrame], Any]
         if self.model:
-            values = partial(_scored, *self.model)
+            scorer, features = self.model
+            values = partial(_scored, scorer, features.as_registered(self.join, scorer.inputs))
         elif self.scores:
             values = partial(values_of, scores=self.scores)
         sql = f"SELECT * FROM ({relation.sql}) r" + " WHERE dropped = 0" * ("dropped" in groups)

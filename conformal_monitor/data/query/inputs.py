@@ -1,7 +1,7 @@
 """Probabilities and features out of fetched rows."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -11,11 +11,13 @@ from numpy.typing import NDArray
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import OVERSHOOT, Bools, Floats, add_up
 from conformal_monitor.data.backends.base import Clock, Source
+from conformal_monitor.data.parsing.features import FeatureReader, Registered, Values
 from conformal_monitor.data.parsing.times import iso
 from conformal_monitor.data.query.columns import (
     Field,
     Fields,
     ScoreColumns,
+    fold_name,
     other_columns,
     require_column,
 )
@@ -25,6 +27,9 @@ from conformal_monitor.data.query.label_join import LabelJoin
 class Scorer(Protocol):
     @property
     def columns(self) -> list[str] | None: ...
+
+    @property
+    def inputs(self) -> Sequence[Registered]: ...
 
     def __call__(self, features: pd.DataFrame) -> NDArray[Any]: ...
 
@@ -36,6 +41,7 @@ class Features:
     names: tuple[str, ...]
     headers: tuple[str, ...]
     holder: Source | None
+    readers: tuple[FeatureReader, ...] = ()
 
     @classmethod
     def find(cls, join: LabelJoin, wanted: Sequence[str] | None, used: Fields) -> "Features":
@@ -53,11 +59,35 @@ class Features:
         headers = () if self.holder else self.headers
         return {f"f{at}": Field(name, "feature", optional) for at, name in enumerate(headers)}
 
+    def as_registered(self, join: LabelJoin, inputs: Sequence[Registered]) -> "Features":
+        """Ready to read rows that the log has selected, which shows how it types its columns."""
+        log = join.sources.log
+        by_name = {fold_name(str(known.name)): known for known in inputs}
+        by_name |= {str(known.name): known for known in inputs}
+        if len(inputs) == len(self.names) and all(isinstance(k.name, int) for k in inputs):
+            by_name = dict(zip(self.names, inputs, strict=True))
+        readers = [
+            FeatureReader(
+                name,
+                by_name.get(name, by_name.get(fold_name(name))),
+                untyped=not log.holds_text(header),
+                blurred=log.blurs_gaps(),
+                time_format=join.sources.date_order,
+            )
+            for name, header in zip(self.names, () if self.holder else self.headers, strict=False)
+        ]
+        return replace(self, readers=tuple(readers))
+
+    def readings(self, rows: pd.DataFrame) -> dict[str, dict[str, Values]]:
+        """For each column whose meaning its format leaves open, all that it may mean."""
+        found = {r.name: r.readings(rows[f"f{at}"]) for at, r in enumerate(self.readers)}
+        return {name: readings for name, readings in found.items() if len(readings) > 1}
+
     def of(self, rows: pd.DataFrame) -> pd.DataFrame:
         own = self.holder.own_features(rows, self.headers) if self.holder else None
         if own is not None:
             return own if self.names == self.headers else own.set_axis(self.names, axis=1)
-        columns = {name: _plain(rows[f"f{at}"]) for at, name in enumerate(self.names)}
+        columns = {r.name: r.read(rows[f"f{at}"]) for at, r in enumerate(self.readers)}
         return pd.DataFrame(columns, index=rows.index).reset_index(drop=True)
 
 
@@ -105,14 +135,3 @@ def invalid_row(
         f"In {place}, the probabilities sum to {total:.6g}, and must sum to 1. "
         "Give one column for every class, or normalise the rows."
     )
-
-
-def _plain(column: "pd.Series[Any]") -> "pd.Series[Any]":
-    is_number = column.dtype == object and pd.api.types.infer_dtype(column) in (
-        "decimal",
-        "floating",
-        "integer",
-        "mixed-integer-float",
-        "empty",
-    )
-    return column.astype(float) if is_number else column

@@ -90,21 +90,26 @@ def _sign_of_recoding(tally: _LabelTally, rule: Rule) -> str | None:
             if _is_misspelling(text, entry.label):
                 return f"no row is labelled {entry.label!r}, but {rows:,} are labelled {text!r}"
     known, unknown = int(tally.known.sum()), tally.unknown.total()
-    if not absent or unknown < _ROWS_TO_BE_SURE:
+    if not (absent and unknown):
         return None
     if not known:
         # One new class may fill a window, but hardly several.
-        return "no row has a known label" if len(tally.unknown) > 1 else None
+        is_sure = len(tally.unknown) > 1 and unknown >= _ROWS_TO_BE_SURE
+        return "no row has a known label" if is_sure else None
     calibrated = sum(entry.n for entry in rule.by_class)
     expected = (known + unknown) * sum(entry.n for entry in absent) / max(calibrated, 1)
-    if expected < _ROWS_TO_BE_SURE or unknown < expected / 2:
+    if expected < _ROWS_TO_BE_SURE:
         return None
     vanished = f"no row is labelled {listing(entry.label for entry in absent)}"
-    if len(rule.classes) == 2:
+    if len(rule.classes) == 2 and unknown >= expected / 2:
         return f"{vanished}, and {unknown:,} rows have taken its place"
-    # As when classes are numbered from 1 instead of from 0.
-    if known >= _ROWS_TO_BE_SURE and tally.covered < known / 2:
-        return f"{vanished}, and most known labels are not the model's"
+    # As when classes are numbered from 1 instead of from 0. A cautious rule covers much anyway.
+    promised = min(1 - entry.alpha for entry in rule.by_class)
+    is_shifted = all(isinstance(fold(text), int) for text in tally.unknown)
+    if known >= _ROWS_TO_BE_SURE and tally.covered < known * promised * (
+        0.8 if is_shifted else 0.5
+    ):
+        return f"{vanished}, and the known labels do not fit the model's scores"
     return None
 
 

@@ -14,10 +14,12 @@ from conformal_monitor.core.formats import Json
 from conformal_monitor.core.windows import Window
 from conformal_monitor.data.backends.base import Relation, search
 from conformal_monitor.data.limits import MOST_WINDOWS
-from conformal_monitor.data.parsing.times import DAY, instant, iso
+from conformal_monitor.data.parsing.times import DAY, SECOND, instant, iso
 from conformal_monitor.data.query.columns import Fields
 from conformal_monitor.data.query.label_join import LabelJoin
+from conformal_monitor.data.windows.strays import find_strays
 from conformal_monitor.settings.combined import Settings
+from conformal_monitor.settings.windows import Length
 
 
 def define_windows(settings: Settings, position: Json) -> Json:
@@ -106,7 +108,30 @@ class Cutter(ABC):
         if "t" not in self.fields:
             return None
         start = self.position.get("key", self.since)
-        rows, fetch = self.join.filtered(self.fields, start), self.log.engine.fetch
+        rows = self.join.filtered(self.fields, start)
+        times = self._times_until_now(rows, start)
+        return times and self._without_strays(rows, start, times)
+
+    def _without_strays(self, rows: Relation, start: int | None, times: Times) -> Times | None:
+        settings, engine = self.settings, self.log.engine
+        if settings.complete_until and instant(settings.complete_until, self.zone) >= times.newest:
+            return times
+        length = Length.parse(settings.every).seconds * SECOND if settings.every else None
+        usual = settings.rows or self.position.get("usual_rows") or 0
+        start = times.first if start is None else start
+        if (strays := find_strays(engine, rows, start, times.newest, length, usual)) is None:
+            return times
+        self.notice(
+            f"{strays.rows:,} rows of {self.log.origin}, from {iso(strays.first)}, are far ahead "
+            "of the others. They close no window until more rows follow. Correct their times, or "
+            "if the log really is whole up to then, say so with --complete-until."
+        )
+        span = f"t >= {rows.clock.at(start)} AND t < {rows.clock.at(strays.first)}"
+        newest = engine.fetch(f"SELECT MAX(t) AS t FROM ({rows.sql}) r WHERE {span}")["t"].iloc[0]
+        return None if pd.isna(newest) else Times(times.first, rows.clock.read(newest))
+
+    def _times_until_now(self, rows: Relation, start: int | None) -> Times | None:
+        fetch = self.log.engine.fetch
         later = "1 = 1" if start is None else f"t >= {rows.clock.at(start)}"
         if not fetch(f"SELECT t FROM ({rows.sql}) r WHERE t IS NULL", 1).empty:
             raise self._no_time(rows)

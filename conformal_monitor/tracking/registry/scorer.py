@@ -43,6 +43,11 @@ class StoredScorer:
         names = [column.name for column in columns or () if column.required]
         self.columns = None if are_positions(names) else [str(name) for name in names]
 
+    @property
+    def inputs(self) -> tuple[Column, ...]:
+        """What registration saw of each column."""
+        return self._inputs or ()
+
     def __call__(self, features: pd.DataFrame) -> NDArray[Any]:
         """n x K probabilities in the order of the rule's classes."""
         return Scoring(self._classifier(), self._scores, self._inputs)(features, self._classes)
