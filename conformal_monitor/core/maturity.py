@@ -15,7 +15,7 @@ from scipy.special import chdtrc
 from conformal_monitor.core.binning import ROLES, WAITING, LineBinning
 from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.formats import Json
-from conformal_monitor.core.inputs import Floats
+from conformal_monitor.core.inputs import Bools, Floats
 from conformal_monitor.core.rule import Rule
 
 _LATE_SHARE = 0.01  # of the labels; so few may still come after a window is called mature
@@ -129,7 +129,7 @@ class Maturity:
         passed: list[int] = []
         cleared = 0
         for window in windows:
-            if window.number <= last_final or self._is_mature(window):
+            if window.number <= last_final or self.is_mature(window):
                 mature.append(window.number)
                 near = [number for number in passed if window.number - number <= _OVERTAKEN_SPAN]
                 cleared = len(mature) if len(near) <= _MOST_OVERTAKEN else cleared
@@ -143,7 +143,7 @@ class Maturity:
             sums = _pooled([window], {rule: own * kept for rule, own in self._pool.items()})
             self._pool = {rule.rule_id: sums[rule.rule_id] for rule, _ in window.parts}
 
-    def _is_mature(self, window: Labelling) -> bool:
+    def is_mature(self, window: Labelling) -> bool:
         if window.labelled == window.rows:
             return True
         if self.age is None or window.age < self.age:
@@ -156,7 +156,7 @@ class Maturity:
         assert self.age is not None
         old = [window for window in windows if window.age >= self.age]
         newest = old[-_FEWEST_WINDOWS:]
-        is_thinner = len(newest) == _FEWEST_WINDOWS and not any(map(self._is_mature, newest))
+        is_thinner = len(newest) == _FEWEST_WINDOWS and not any(map(self.is_mature, newest))
         # Windows that were passed over long ago say nothing about today's labelling.
         is_fair = _chance_fair(old[-_POOLED_WINDOWS:], self._pool) > _PROOF
         return self.lag <= self.age and not is_thinner and is_fair
@@ -168,10 +168,13 @@ def at_best(rule: Rule, counts: Counts) -> Counts:
     That is: of the rows that wait, those whose set holds the class belong to it, and no others.
     Only a class's own coverage can be read off the result.
     """
-    if counts.labelled == counts.rows or counts.standings is None:
+    if counts.labelled == counts.rows:
         return counts
     covered = rule.binning.covered
-    waiting = (counts.standings[..., WAITING] * np.tile(covered, ROLES)).sum(axis=1)
+    if counts.standings is None:
+        waiting = _may_hold(rule) @ counts.views[-1]
+    else:
+        waiting = (counts.standings[..., WAITING] * np.tile(covered, ROLES)).sum(axis=1)
     extra, weights = np.zeros_like(counts.cells), counts.weights
     if weights is not None:
         # Most rows without a label were not picked, and the weights stand for those.
@@ -258,10 +261,13 @@ def _chance_fair(windows: Sequence[Labelling], pool: Mapping[str, Floats]) -> fl
 
 def _risk_of_a_miss(rule: Rule) -> Floats:
     """By view, as the calibration rows showed it."""
-    views, binning = rule.calibration_counts.views[:-1], rule.binning
-    if isinstance(binning, LineBinning):
-        member = binning.view_membership.T
-    else:
-        alone = np.eye(binning.n_classes, dtype=bool)
-        member = np.hstack([alone, np.ones_like(alone), np.zeros((len(alone), 1), bool)])
-    return np.asarray(((views + 0.1) * ~member).sum(axis=0) / (views + 0.1).sum(axis=0))
+    views = rule.calibration_counts.views[:-1] + 0.1
+    return np.asarray((views * ~_may_hold(rule)).sum(axis=0) / views.sum(axis=0))
+
+
+def _may_hold(rule: Rule) -> Bools:
+    """Class x view: whether the class can be in the set of such a row."""
+    if isinstance(rule.binning, LineBinning):
+        return rule.binning.view_membership.T
+    alone = np.eye(len(rule.classes), dtype=bool)
+    return np.hstack([alone, np.ones_like(alone), np.zeros((len(alone), 1), bool)])

@@ -35,6 +35,7 @@ class WindowCounts:
     ``unknown_labels`` counts, by their text, the rows whose label is none of the classes. Those
     rows are in no other count. ``lags`` is known from ``label_time``: for each rule, the labels
     that came so many windows after their own, as class x standing x (own class, other).
+    ``default`` is the rule that answers for rows that log none.
     """
 
     window: Window
@@ -46,3 +47,17 @@ class WindowCounts:
     digest: str = ""
     unknown_labels: dict[str, int] = field(default_factory=dict)
     lags: dict[str, dict[int, Ints]] = field(default_factory=dict)
+    default: str = ""
+
+    @property
+    def rows(self) -> int:
+        return sum(counts.rows for counts in self.by_rule.values())
+
+    @property
+    def labelled(self) -> int:
+        return sum(counts.labelled for counts in self.by_rule.values())
+
+    @property
+    def is_open(self) -> bool:
+        """Whether some row has no label."""
+        return self.labelled < self.rows

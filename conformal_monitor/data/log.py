@@ -17,11 +17,12 @@ from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Label, encode_labels, refuse_reversed
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.core.windows import Window, WindowCounts
-from conformal_monitor.data.backends.base import Order, Relation
+from conformal_monitor.data.backends.base import Clock, Order, Relation, search
 from conformal_monitor.data.backends.local import LocalSource
 from conformal_monitor.data.backends.opening import Sources
 from conformal_monitor.data.batches import check_batch, left_behind
 from conformal_monitor.data.grouping import group_rows
+from conformal_monitor.data.logged_rows import LoggedRows
 from conformal_monitor.data.mistakes import (
     about_filter,
     about_join,
@@ -84,6 +85,7 @@ class Log:
         self._sources = Sources(settings, source, stack, order, position.get("source", {}), True)
         self._is_empty = not self._sources.log.names
         self._told = 0
+        self._awaited: tuple[int, ...] = ()
         self._pointing_right: set[int] = set()  # windows whose scores are clearly not reversed
         self.resources = stack
 
@@ -168,7 +170,15 @@ class Log:
         coded, counted = len(self._classes) > 2 or default.own_scores, []
         for some in _batched(windows):
             relation = self._cutter.select(some[0].number, some[-1].number, self._fields, coded)
-            batch, sizes = self._counter.count(relation, some, default, rules)
+            again = some[0].number <= self._cutter.done
+            if not again:
+                unripe = (
+                    self._cutter.last_ended() - self._cutter.last_closed()
+                    if "lt" in relation.columns
+                    else 0
+                )
+                relation = self._with_lags(relation, some[0].number, unripe)
+            batch, sizes = self._counter.count(relation, some, default, rules, again)
             counted += batch
             self._cutter.sizes |= sizes
         self._pointing_right.update(
@@ -192,7 +202,7 @@ class Log:
     ) -> Rows:
         """The labelled rows of windows ``first`` to ``last``, or a sample of ``limit`` of them.
 
-        With a ``rule_id``, rows that log another are left out.
+        With a ``rule_id``, rows that log another are left out, as are awaited windows.
         """
         if self._is_empty:
             raise InputError(f"{self._sources.log.origin} is empty. Name the log with --data.")
@@ -205,6 +215,8 @@ class Log:
         first = max(first, self._cutter.first_readable())
         relation = self._cutter.select(first, max(last, first - 1), fields, coded=True)
         tests = ["code >= 0", *["dropped = 0"] * ("dropped" in relation.columns)]
+        if rule_id and (awaited := [str(n) for n in self._awaited if first <= n <= last]):
+            tests.append(f"win NOT IN ({', '.join(awaited)})")
         if rule_id and "rid" in fields:
             tests.append(f"(rid IS NULL OR LOWER(TRIM(rid)) = {engine.text(rule_id)})")
         sql = f"SELECT * FROM ({relation.sql}) r WHERE {' AND '.join(tests)}"
@@ -232,7 +244,18 @@ class Log:
             origin=self._sources.log.origin,
             groups=groups,
             span=span,
+            chances=join.check_chances(rows),
         )
+
+    def await_labels(self, windows: Collection[int]) -> None:
+        """These windows have only their early labels, which must not calibrate a rule."""
+        self._awaited = tuple(windows)
+
+    def history(self, first: int, last: int) -> LoggedRows:
+        """Every row of these windows, with or without a label, for a replay in memory."""
+        relation = self._cutter.select(first, last, self._fields, coded=True)
+        relation = self._with_lags(relation, first, 0)
+        return LoggedRows.fetch(self._counter, relation, self._classes, self._settings)
 
     def sample(self, first: int, last: int, rule: Rule, limit: int, seed: int) -> Sample:
         """The rows of :meth:`rows` that ``rule`` answers for, ready to calibrate on."""
@@ -263,6 +286,10 @@ class Log:
             "labelling": self._counter.bias.after(window.number),
         }
 
+    def restamped(self, position: Json) -> Json:
+        """The same position, with the note that every change so far has been seen."""
+        return position | {"stamps": self._stamps}
+
     def changed(self, audited: Sequence[tuple[Window, str]], full: bool) -> list[Window]:
         """The windows that no longer have their digest. Unless ``full``, metadata may tell."""
         if self._is_empty or (not full and self._is_untouched()):
@@ -286,6 +313,25 @@ class Log:
             else [None, None]
         )
         return self._cutter.rows_seen(), times[0], times[1]
+
+    def _with_lags(self, relation: Relation, first: int, allowed: int) -> Relation:
+        """Adds ``late``: the windows that a label came after its own, beyond those ``allowed``."""
+        if "lt" not in relation.columns or "t" not in relation.columns:
+            return relation
+        clock, numbers = (
+            relation.clock.of_labels or Clock(),
+            range(first, self._cutter.last_ended() + 1),
+        )
+        ends = [
+            instant(end, self._cutter.zone)
+            if isinstance(end := self.window(number).end, str)
+            else self._cutter.after(number)["key"] + 1
+            for number in numbers
+        ]
+        known_in = search("lt", [clock.at(end) for end in ends], range(first, numbers.stop + 1))
+        late = f"CASE WHEN lt IS NOT NULL THEN {known_in} - win - {allowed} END"
+        sql = f"SELECT r.*, {late} AS late FROM ({relation.sql}) r"
+        return replace(relation, sql=sql, columns=(*relation.columns, "late"))
 
     def _look_for_mistakes(self, counted: Sequence[WindowCounts], rule: Rule) -> None:
         """Two mistakes of a first audit that its counts alone would not show."""

@@ -3,10 +3,12 @@
 from dataclasses import dataclass, field
 
 from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import Event, EventKind, WindowRecord
 from conformal_monitor.core.monitor import Monitor
 from conformal_monitor.core.rule import Rule
+from conformal_monitor.loop import messages
 from conformal_monitor.loop.interfaces import Ledger, Outbox, Registry
 from conformal_monitor.loop.state import AliasMove, BaselineState, State
 from conformal_monitor.settings.combined import Settings
@@ -20,6 +22,13 @@ _FORMER_CHAMPIONS = 20
 class Changes:
     items: list[WindowRecord | Event] = field(default_factory=list)
     alias_moves: list[AliasMove] = field(default_factory=list)
+    places: dict[int, int] = field(default_factory=dict)  # of each window among the items
+    revised: set[int] = field(default_factory=set)  # the windows that the ledger holds already
+
+    @property
+    def news(self) -> list[WindowRecord | Event]:
+        """The items without the revisions."""
+        return [i for i in self.items if isinstance(i, Event) or i.number not in self.revised]
 
     @property
     def windows(self) -> list[WindowRecord]:
@@ -71,6 +80,15 @@ class Draft:
         found = self._in_registry(rule_id)
         return None if found is None else found[1].rule
 
+    def audit_of(self, rule_id: str) -> Audit:
+        """Of a rule that has counted rows."""
+        if (kept := self._kept(rule_id)) is not None:
+            return self.audit(kept)
+        found = self._in_registry(rule_id)
+        if found is None:
+            raise InputError(messages.rule_is_gone(rule_id))
+        return found[1]
+
     def baseline_of(self, rule_id: str) -> BaselineState:
         if (kept := self._kept(rule_id)) is not None:
             return kept
@@ -80,9 +98,15 @@ class Draft:
 
     def add_window(self, record: WindowRecord) -> None:
         """A record of an earlier window revises it: readers see this one in its place."""
-        self.changes.items.append(record)
-        if record.number >= self.state.last_window:
-            self.state.take_in(record)
+        changes, number = self.changes, record.number
+        if number in changes.places:
+            changes.items[changes.places[number]] = record
+        else:
+            changes.places[number] = len(changes.items)
+            changes.items.append(record)
+            if number <= self.state.last_window:
+                changes.revised.add(number)
+        self.state.take_in(record)
 
     def add_event(
         self,
@@ -127,7 +151,12 @@ class Draft:
         keep = {state.champion, *state.latest.judged_by}
         keep |= {baseline.number for baseline in state.baselines[-_RECENT_BASELINES:]}
         keep |= {part.baseline for window in changes.windows for part in window.parts}
+        awaited = {rule_id for own in state.labels.waiting.values() for rule_id in own.by_rule}
+        keep |= {kept.number for kept in map(self._kept, awaited) if kept is not None}
         state.baselines = [baseline for baseline in state.baselines if baseline.number in keep]
+        state.labels.estimators = {
+            rule_id: own for rule_id, own in state.labels.estimators.items() if self._kept(rule_id)
+        }
         for baseline in state.baselines:
             if baseline.number in self._monitors:
                 baseline.monitor = self._monitors[baseline.number].state()

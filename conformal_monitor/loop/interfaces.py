@@ -1,6 +1,6 @@
 """What the loop is handed. ``jobs.wiring`` supplies real ones, and ``loop.memory`` quick ones."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from typing import Literal, Protocol, TypeVar
 
 from conformal_monitor.core.audit import Audit
@@ -28,10 +28,19 @@ class WindowSource(Protocol):
     def count(
         self, windows: Sequence[Window], default: Rule, rules: Callable[[str], Rule | None]
     ) -> list[WindowCounts]:
-        """A row goes to the rule that it logs, if ``rules`` knows it, and else to ``default``."""
+        """A row goes to the rule that it logs, if ``rules`` knows it, and else to ``default``.
+
+        Windows that have been audited are counted with the labels that they have now.
+        """
 
     def sample(self, first: int, last: int, rule: Rule, limit: int, seed: int) -> Sample:
         """Up to ``limit`` labelled rows of these windows, which ``rule`` answers for."""
+
+    def await_labels(self, windows: Collection[int]) -> None:
+        """``sample`` is to leave these windows out, since they have only their early labels."""
+
+    def restamped(self, position: Json) -> Json:
+        """The same position, with the note that every change so far has been seen."""
 
     def check_direction(self, first: int, last: int) -> None:
         """Refuse a probability column that is clearly the other class's."""

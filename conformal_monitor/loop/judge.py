@@ -1,7 +1,9 @@
 """From one window's counts to its verdict, and from a worse verdict to an alert."""
 
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
+from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.diagnosis import Diagnosis
 from conformal_monitor.core.history import Part, WindowRecord
 from conformal_monitor.core.standing import SEVERITY, TROUBLE
@@ -10,6 +12,7 @@ from conformal_monitor.core.verdict import Status, Verdict
 from conformal_monitor.core.windows import WindowCounts
 from conformal_monitor.loop import messages, respond, status
 from conformal_monitor.loop.draft import Draft
+from conformal_monitor.loop.open_windows import Estimates, Turn
 from conformal_monitor.loop.state import BaselineState
 from conformal_monitor.planning.pricing import window_costs
 
@@ -27,14 +30,11 @@ class Alarm:
         return self.verdict.onset or self.verdict.window
 
 
-def judge(draft: Draft, counted: WindowCounts) -> list[Alarm]:
-    window = counted.window
-    judged = _verdicts(draft, counted)
-    alarms = [
-        Alarm(baseline, verdict, opens_incident=baseline.status not in TROUBLE)
-        for baseline, verdict in judged
-        if SEVERITY[verdict.status] > SEVERITY[baseline.status]
-    ]
+def judge(draft: Draft, turn: Turn) -> list[Alarm]:
+    """Put a window in the ledger. Only a mature one adds to the evidence, or leads to a repair."""
+    counted, window = turn.counted, turn.counted.window
+    judged = _verdicts(draft, turn)
+    alarms = [alarm for baseline, verdict in judged for alarm in _alarms(draft, baseline, verdict)]
     figures, _ = window_costs(judged[0][1].table, draft.settings)
     parts = tuple(Part(baseline.number, baseline.version, verdict) for baseline, verdict in judged)
     draft.add_window(
@@ -42,12 +42,56 @@ def judge(draft: Draft, counted: WindowCounts) -> list[Alarm]:
             window.number, window.start, window.end, parts, counted.notices, figures, counted.digest
         )
     )
+    if not turn.mature:
+        return alarms
     if counted.biased:
-        draft.state.last_biased_window = window.number
+        draft.state.last_biased_window = max(draft.state.last_biased_window, window.number)
     for baseline, verdict in judged:
         if baseline is draft.champion:
             respond.observe(draft, verdict)
             _watch_costs(draft, verdict.table)
+    return alarms
+
+
+def revise(
+    draft: Draft, record: WindowRecord, counted: WindowCounts, estimates: Estimates
+) -> WindowRecord:
+    """Give a tested window its new counts. Its bets stand, and so do its evidence and status."""
+    parts = []
+    for part in record.parts:
+        verdict, rule = part.verdict, part.verdict.audit.rule
+        own = counted.segments.get(rule.rule_id, {})
+        segments = [
+            replace(old, table=rule.table(own.get((old.column, old.value), rule.binning.empty())))
+            for old in verdict.segments
+        ]
+        counts = replace(counted.by_rule.get(rule.rule_id, verdict.counts), standings=None)
+        estimated = estimates.get(rule.rule_id)
+        verdict = replace(verdict, counts=counts, segments=tuple(segments), estimated=estimated)
+        if verdict.status == Status.NO_DATA and counts.labelled:
+            verdict = replace(verdict, status=Status.OK, explanation="")
+        baseline = draft.state.baseline(part.baseline) or draft.baseline_of(rule.rule_id)
+        parts.append(Part(baseline.number, part.version, verdict))
+    figures, _ = window_costs(parts[0].verdict.table, draft.settings)
+    record = replace(
+        record, parts=tuple(parts), notices=counted.notices, figures=figures, digest=counted.digest
+    )
+    draft.add_window(record)
+    return record
+
+
+def retest(draft: Draft, windows: Mapping[str, Sequence[tuple[int, Counts]]]) -> list[Alarm]:
+    """The breach test on windows, by rule, whose labels the kept evidence has not seen."""
+    alarms, now = [], draft.state.last_window
+    for rule_id, own in windows.items():
+        baseline = draft.champion if rule_id == draft.champion.rule_id else None
+        serving = map(draft.state.baseline, draft.state.latest.judged_by)
+        baseline = baseline or next((b for b in serving if b and b.rule_id == rule_id), None)
+        if baseline is not None and any(counts.labelled for _, counts in own):
+            monitor = draft.monitor(baseline)
+            monitor.retest(own, now)
+            latest = next(counts for _, counts in reversed(own) if counts.labelled)
+            alarms += _alarms(draft, baseline, monitor.preview(latest, now))
     return alarms
 
 
@@ -74,17 +118,33 @@ def add_diagnosis(draft: Draft, baseline: BaselineState, diagnosis: Diagnosis) -
     draft.add_event("diagnosis", diagnosis.sentence, diagnosis.to_dict(), about=baseline)
 
 
-def _verdicts(draft: Draft, counted: WindowCounts) -> list[tuple[BaselineState, Verdict]]:
+def _alarms(draft: Draft, baseline: BaselineState, verdict: Verdict) -> list[Alarm]:
+    """Take the verdict in. That a rule fell short before it was replaced wakes nobody."""
+    is_worse = SEVERITY[verdict.status] > SEVERITY[baseline.status]
+    alarm = Alarm(baseline, verdict, opens_incident=baseline.status not in TROUBLE)
+    baseline.take_in(verdict)
+    is_past = baseline is not draft.champion and verdict.window < draft.champion.first_window
+    return [alarm] if is_worse and not is_past else []
+
+
+def _verdicts(draft: Draft, turn: Turn) -> list[tuple[BaselineState, Verdict]]:
     """A verdict for each rule with rows. The one that speaks for the window comes first."""
-    champion = draft.champion
+    champion, counted, number = draft.champion, turn.counted, turn.counted.window.number
     by_rule = {rule_id: counts for rule_id, counts in counted.by_rule.items() if counts.rows}
     by_rule = by_rule or {champion.rule_id: draft.audit().rule.binning.empty()}
     judged = []
     for rule_id, counts in sorted(by_rule.items()):
-        baseline = draft.baseline_of(rule_id)
-        verdict = draft.monitor(baseline).update_counts(
-            counts, counted.window.number, counted.segments.get(rule_id)
-        )
+        baseline, segments = draft.baseline_of(rule_id), counted.segments.get(rule_id)
+        monitor = draft.monitor(baseline)
+        if counts.standings is not None:
+            counts = replace(counts, standings=None)
+        if turn.mature:
+            has_waited = number <= draft.state.last_window
+            verdict = monitor.update_counts(counts, number, segments, overtaken=has_waited)
+        else:
+            verdict = monitor.preview(counts, number, segments)
+        if estimated := turn.estimates.get(rule_id):
+            verdict = replace(verdict, estimated=estimated)
         judged.append((baseline, verdict))
 
     def weight(pair: tuple[BaselineState, Verdict]) -> tuple[bool, int, int]:

@@ -1,17 +1,15 @@
-"""What goes wrong with the log rather than the model: stale servers, silence, changed rows."""
+"""What goes wrong with the log rather than the model: stale servers and silence."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
 
-from conformal_monitor.core.errors import warn
-from conformal_monitor.core.windows import Window, WindowCounts
+from conformal_monitor.core.windows import WindowCounts
 from conformal_monitor.loop import messages
 from conformal_monitor.loop.draft import Draft
 from conformal_monitor.loop.interfaces import WindowSource
 
 # With this many labels due and none seen, chance is no explanation.
 _LABELS_MISSED = 20
-_LOOK_BACK_WINDOWS = 12
 _ROWS_TO_TELL_DIRECTION = 200
 
 
@@ -23,8 +21,13 @@ def watch_window(draft: Draft, log: WindowSource, counted: WindowCounts) -> None
         watch_unlabelled(draft, counted)
     _watch_labels(draft, state.latest.rows, state.latest.labelled)
     state.position = log.position_after(counted.window)
-    digests = [*state.recent_digests, (counted.window.to_dict(), counted.digest)]
-    state.recent_digests = digests[-_LOOK_BACK_WINDOWS:]
+
+
+def watch_late_labels(draft: Draft, log: WindowSource, recounted: Sequence[WindowCounts]) -> None:
+    """After labels have come for windows that were audited before."""
+    check_direction(draft, log, recounted)
+    draft.state.unlabelled_rows = 0
+    _resumed(draft, "window labels", messages.LABELS_RESUMED)
 
 
 def watch_unlabelled(draft: Draft, counted: WindowCounts) -> None:
@@ -52,25 +55,6 @@ def watch_clock(draft: Draft, log: WindowSource) -> None:
         newest_row = state.rows_seen[1]
     if not _is_late(draft, "rows", newest_row, now - limit) and newest_label is not None:
         _is_late(draft, "labels", newest_label, now - limit - draft.settings.delay_time)
-
-
-def look_for_changes(draft: Draft, log: WindowSource) -> None:
-    """Report each changed window once, or with ``full_check`` all of them every time."""
-    state, full = draft.state, draft.settings.full_check
-    if full:
-        records = draft.ledger.windows_since(1)
-        audited = [(Window(w.number, w.start, w.end), w.digest) for w in records]
-    else:
-        audited = [(Window.from_dict(window), digest) for window, digest in state.recent_digests]
-    changed = [window.number for window in log.changed(audited, full)] if audited else []
-    if not changed:
-        return
-    unreported = [pair for pair in state.recent_digests if pair[0]["number"] not in changed]
-    if len(unreported) < len(state.recent_digests):
-        state.recent_digests = unreported
-        draft.add_event("changed_rows", messages.changed_rows(changed), {"windows": changed})
-    else:
-        warn(messages.changed_rows(changed))
 
 
 def check_direction(draft: Draft, log: WindowSource, batch: Sequence[WindowCounts]) -> None:
@@ -119,6 +103,9 @@ def _watch_labels(draft: Draft, rows: int, labelled: int) -> None:
         _resumed(draft, "window labels", messages.LABELS_RESUMED)
         return
     state.unlabelled_rows += rows
+    late = state.labels
+    if late.are_late and state.last_window <= late.last_arrival + 2 * late.longest_pause:
+        return  # a new window has none as a rule
     if state.unlabelled_rows * state.labelled_share >= _LABELS_MISSED:
         _stopped(draft, "window labels", messages.labels_stopped(state.unlabelled_rows))
 

@@ -198,9 +198,20 @@ def served_by_another(window: int) -> str:
 def changed_rows(windows: Sequence[int]) -> str:
     return (
         f"Rows of window {listing(windows)} changed after they were audited. They are not counted "
-        "again. If labels come late, raise label_delay; if this is a new file, name it together "
-        "with the earlier ones, by a folder or a glob."
+        "again: only labels may change, and only within label_horizon. If this is a new file, "
+        "name it together with the earlier ones, by a folder or a glob."
     )
+
+
+def rule_is_gone(rule_id: str) -> str:
+    return (
+        f"Labels have come for rows that rule {rule_id} answered, but its version has been "
+        "deleted. Restore it, or lower label_horizon so that its windows are final."
+    )
+
+
+def awaits_labels(onset: int) -> str:
+    return f"The rows since window {onset} still wait for labels, and early ones would mislead it."
 
 
 def empty_window(number: int, rows: int) -> str:
@@ -210,7 +221,7 @@ def empty_window(number: int, rows: int) -> str:
 def labels_stopped(rows: int) -> str:
     return (
         f"The last {rows:,} audited rows have no label, so nothing is being checked. "
-        "Look at the source of the labels, or raise label_delay."
+        "They count once their labels come. If these are overdue, look at their source."
     )
 
 

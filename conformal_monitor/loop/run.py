@@ -2,13 +2,14 @@
 
 from collections import deque
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property, partial
 from typing import TypeVar
 
+from conformal_monitor.core.history import WindowRecord
 from conformal_monitor.core.recalibration import Need
 from conformal_monitor.core.windows import Window, WindowCounts
-from conformal_monitor.loop import judge, log_watch, manual, respond
+from conformal_monitor.loop import judge, log_watch, manual, respond, revisions
 from conformal_monitor.loop.draft import Draft
 from conformal_monitor.loop.interfaces import (
     Diagnose,
@@ -18,6 +19,7 @@ from conformal_monitor.loop.interfaces import (
     Registry,
     WindowSource,
 )
+from conformal_monitor.loop.open_windows import OpenWindows, Turn
 from conformal_monitor.planning.pricing import configured_costs
 from conformal_monitor.settings.combined import Settings
 
@@ -42,6 +44,8 @@ class Loop:
 
     def __post_init__(self) -> None:
         self.draft = Draft(self.settings, self.ledger, self.registry, self.outbox)
+        self._open: OpenWindows | None = None
+        self._corrected: list[WindowRecord] = []  # tested windows that are to be tested again
         manual.follow_alias(self.draft)
 
     @cached_property
@@ -58,6 +62,7 @@ class Loop:
             self._commit()  # alerts left over go first, in case the data cannot be read now
         self._check_options()
         waiting = deque(self.observer.stage("count", self._new_windows))
+        assert self._open is not None
         counted: deque[WindowCounts] = deque()
         batch = _LARGEST_BATCH
         while True:
@@ -70,7 +75,7 @@ class Loop:
                 if draft.champion is not champion:
                     waiting.extendleft(each.window for each in reversed(counted))
                     counted, batch = deque(), _BATCH_AFTER_PROMOTION
-            if not counted:
+            if not counted and (waiting or not self._open.unfinished):
                 if draft.changes.windows:
                     self._commit()
                 if not waiting:
@@ -107,34 +112,61 @@ class Loop:
         configured_costs(self.settings, self.draft.audit().rule.classes)
 
     def _new_windows(self) -> list[Window]:
-        log_watch.look_for_changes(self.draft, self.log)
-        return self.log.closed_windows()
+        """Also takes in the labels that have come for the earlier ones."""
+        windows = self.log.closed_windows()
+        now = windows[-1].number if windows else self.draft.state.last_window
+        self._open = OpenWindows(self.draft, now)
+        self._corrected = revisions.revise(self.draft, self.log, self._open)
+        return windows
 
     def _count(self, windows: Sequence[Window]) -> list[WindowCounts]:
         return self.log.count(windows, self.draft.audit().rule, self.draft.rule)
 
     def _count_new(self, windows: Sequence[Window]) -> list[WindowCounts]:
-        counted = self._count(windows)
+        champion = self.draft.champion.rule_id
+        counted = [replace(each, default=champion) for each in self._count(windows)]
         log_watch.check_direction(self.draft, self.log, counted)
         return counted
 
     def _judge_until_due(self, counted: deque[WindowCounts]) -> None:
         """Stop where a recalibration is ready, since later windows may get another rule."""
-        draft = self.draft
-        while counted:
-            window = counted.popleft()
-            for alarm in judge.judge(draft, window):
-                diagnosis = None
-                if alarm.opens_incident and self.settings.diagnose and self.diagnose:
-                    work = partial(self.diagnose, alarm.baseline, alarm.onset, window.window.number)
-                    diagnosis = self.observer.stage("diagnose", work)
-                judge.announce(draft, alarm, diagnosis)
-            log_watch.watch_window(draft, self.log, window)
-            if respond.ready_need(draft) is not None:
+        draft, open_windows = self.draft, self._open
+        assert open_windows is not None
+        self.ledger.lock()
+        for turn in open_windows.turns(counted):
+            is_new = turn.counted.window.number > draft.state.last_window
+            self._announce(judge.judge(draft, turn if is_new else self._with_segments(turn)))
+            if is_new:
+                log_watch.watch_window(draft, self.log, turn.counted)
+                revisions.remember(draft, turn.counted)
+            if turn.mature and respond.ready_need(draft) is not None:
                 return
+        if open_windows.unfinished:
+            alarms = judge.retest(draft, open_windows.at_their_best(self._corrected))
+            self._announce(alarms)
+            for turn in open_windows.finish(min((alarm.onset for alarm in alarms), default=None)):
+                judge.judge(draft, self._with_segments(turn))
+
+    def _announce(self, alarms: Sequence[judge.Alarm]) -> None:
+        for alarm in alarms:
+            diagnosis = None
+            if alarm.opens_incident and self.settings.diagnose and self.diagnose:
+                work = partial(self.diagnose, alarm.baseline, alarm.onset, alarm.verdict.window)
+                diagnosis = self.observer.stage("diagnose", work)
+            judge.announce(self.draft, alarm, diagnosis)
+
+    def _with_segments(self, turn: Turn) -> Turn:
+        """The state keeps a waiting window without its segments, which may be many."""
+        counted = turn.counted
+        if counted.segments or not self.settings.segments:
+            return turn
+        again = revisions.recount(self.draft, self.log, [counted])[counted.window.number]
+        return turn._replace(counted=replace(counted, segments=again.segments))
 
     def _recalibrate(self, need: Need) -> respond.Response:
         def decision(draft: Draft) -> respond.Response:
+            if draft.state.labels.waiting:
+                self.log.await_labels(draft.state.labels.waiting)
             work = partial(respond.recalibrate, draft, self.log, need)
             return self.observer.stage("recalibrate", work)
 
@@ -154,7 +186,9 @@ class Loop:
             self.observer.stage("deliver", work)
 
     def _write(self) -> None:
+        if self._open is not None:
+            self._open.store()
         state, changes = self.draft.state, self.draft.close()
         if changes.items or changes.alias_moves or self.ledger.differs(state):
             self.ledger.commit(state, changes.windows, changes.events, changes.alias_moves)
-            self.observer.committed(changes.items)
+            self.observer.committed(changes.news)

@@ -1,14 +1,17 @@
 """What the loop remembers between runs. Ledgers store it: see ``core.formats`` to change it."""
 
-from typing import Any
+from typing import Any, Self
 
 from pydantic import BaseModel, ConfigDict, model_validator
 
 from conformal_monitor.core.audit import Audit
+from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import Baseline, WindowRecord
 from conformal_monitor.core.rule import Rule
-from conformal_monitor.core.verdict import Status
+from conformal_monitor.core.standing import SEVERITY
+from conformal_monitor.core.verdict import Status, Verdict
+from conformal_monitor.core.windows import Window, WindowCounts
 
 
 class Stored(BaseModel):
@@ -56,6 +59,13 @@ class BaselineState(Stored):
     def rule_id(self) -> str:
         return str(self.rule["rule_id"])
 
+    def take_in(self, verdict: Verdict) -> None:
+        """A verdict on a window from before the onset does not end an incident."""
+        if verdict.status != Status.NO_DATA and SEVERITY[verdict.status] >= SEVERITY[self.status]:
+            self.status, self.onset = verdict.status, verdict.onset
+            self.explanation = verdict.explanation
+            self.broken, self.drifted = list(verdict.broken), verdict.drifted
+
     def open(self) -> Baseline:
         audit = Audit.from_dict(self.audit, Rule.from_dict(self.rule))
         return Baseline(self.number, self.version, audit, self.first_window)
@@ -80,6 +90,58 @@ class LatestWindows(Stored):
     labelled: int = 0
     judged: int = 0
     judged_by: list[int] = []  # the first speaks for the window
+
+
+class WaitingWindow(Stored):
+    """The counts, by rule, of a window whose labels are not fit to be tested yet."""
+
+    window: Json
+    by_rule: dict[str, Json]
+    default: str
+    notices: list[str]
+    biased: bool
+    digest: str
+
+    @classmethod
+    def of(cls, counted: WindowCounts) -> Self:
+        return cls(
+            window=counted.window.to_dict(),
+            by_rule={rule_id: counts.to_dict() for rule_id, counts in counted.by_rule.items()},
+            default=counted.default,
+            notices=list(counted.notices),
+            biased=counted.biased,
+            digest=counted.digest,
+        )
+
+    def open(self) -> WindowCounts:
+        return WindowCounts(
+            Window.from_dict(self.window),
+            {rule_id: Counts.from_dict(stored) for rule_id, stored in self.by_rule.items()},
+            notices=tuple(self.notices),
+            biased=self.biased,
+            digest=self.digest,
+            default=self.default,
+        )
+
+
+class LateLabels(Stored):
+    """What ``loop.open_windows`` remembers. It reaches back no further than the horizon."""
+
+    now: int = 0  # the newest window at the last look
+    waiting: dict[int, WaitingWindow] = {}
+    incomplete: list[int] = []  # windows that lacked labels when they were last tested or held
+    revised: list[int] = []  # waiting windows whose new labels are not in their record yet
+    unfinished: bool = False
+    maturity: Json | None = None
+    estimators: dict[str, Json] = {}  # by rule
+    are_late: bool = False
+    last_arrival: int = 0  # the newest window when a late label last came
+    longest_pause: int = 1
+
+    def note_arrival(self, now: int) -> None:
+        if self.last_arrival:
+            self.longest_pause = max(self.longest_pause, now - self.last_arrival)
+        self.last_arrival = max(self.last_arrival, now)
 
 
 class PendingAlert(Stored):
@@ -108,6 +170,7 @@ class State(Stored):
     checked_columns: str | None = None
     last_biased_window: int = 0
     last_watched_window: int = 0
+    labels: LateLabels = LateLabels()
 
     champion: int = 0
     baselines: list[BaselineState] = []
@@ -136,15 +199,10 @@ class State(Stored):
         return next((baseline for baseline in self.baselines if baseline.number == number), None)
 
     def take_in(self, record: WindowRecord) -> None:
-        """Move on to a new window, and keep what the status needs to know of it."""
-        self.last_window = record.number
-        self.latest.rows, self.latest.labelled = record.rows, record.labelled
-        if record.labelled:
+        """Keep what the status needs to know of a new window, or of a revised one."""
+        if record.number >= self.last_window:
+            self.last_window = record.number
+            self.latest.rows, self.latest.labelled = record.rows, record.labelled
+        if record.labelled and record.number >= self.latest.judged:
             self.latest.judged = record.number
             self.latest.judged_by = [part.baseline for part in record.parts]
-        for part in record.parts:
-            baseline, verdict = self.baseline(part.baseline), part.verdict
-            if baseline is not None and verdict.status != Status.NO_DATA:
-                baseline.status, baseline.onset = verdict.status, verdict.onset
-                baseline.explanation = verdict.explanation
-                baseline.broken, baseline.drifted = list(verdict.broken), verdict.drifted

@@ -54,6 +54,8 @@ def in_trouble(state: State, baseline: BaselineState) -> Standing:
     elif state.due is not None:
         step = NextStep.AWAIT_RECALIBRATION if state.due.ready else NextStep.AWAIT_ROWS
         reason = state.due.message
+    elif baseline.broken and baseline.onset in state.labels.waiting:
+        step, reason = NextStep.AWAIT_ROWS, messages.awaits_labels(baseline.onset)
     elif baseline.refusal is not None:
         step, reason = NextStep.RETRAIN, messages.recalibration_refused(baseline.refusal)
     elif baseline.broken:
@@ -72,7 +74,8 @@ def of_run(now: Standing, windows: Iterable[WindowRecord]) -> Status:
 def _about(state: State, baseline: BaselineState) -> Standing:
     champion = state.baseline(state.champion) or baseline
     silence = next(reversed(state.silent.values()), "")
-    if not silence and state.last_window >= champion.first_window and not state.latest.labelled:
+    is_bare = not state.latest.labelled and not (state.labels.are_late and state.latest.rows)
+    if not silence and state.last_window >= champion.first_window and is_bare:
         silence = messages.empty_window(state.last_window, state.latest.rows)
     return Standing(
         baseline.status,

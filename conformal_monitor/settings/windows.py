@@ -18,6 +18,7 @@ _UNITS = {
     "rows": "row rows",
 }
 _SECONDS = {"s": 1, "min": 60, "h": 3_600, "d": 86_400, "w": 7 * 86_400, "mo": 31 * 86_400}
+_HORIZON_WINDOWS = 400
 
 
 class Length(NamedTuple):
@@ -55,6 +56,12 @@ class WindowSettings(Section):
         "How far the log must have moved on before a window is audited: 3d, or 500rows.",
         example="3d",
     )
+    label_horizon: str | None = option(
+        None,
+        "How long a window stays open to late and corrected labels, such as 90d or 5000rows "
+        "(default: 400 windows).",
+        example="90d",
+    )
     since: str | None = option(
         None, "Start the first window here, and leave out earlier rows.", example="2026-01-01"
     )
@@ -78,6 +85,21 @@ class WindowSettings(Section):
         """``label_delay`` if it is a number of rows, else zero."""
         length = Length.parse(self.label_delay or "0s")
         return length.amount if length.unit == "rows" else 0
+
+    @property
+    def horizon_windows(self) -> int:
+        """``label_horizon`` as a number of windows."""
+        if self.label_horizon is None:
+            return _HORIZON_WINDOWS
+        length = Length.parse(self.label_horizon)
+        if length.unit == "rows":
+            return -(-length.amount // (self.rows or 1))
+        return -(-length.seconds // Length.parse(self.every or "1d").seconds)
+
+    @field_validator("label_horizon", mode="before")
+    @classmethod
+    def _horizon(cls, text: Any) -> str | None:
+        return None if text is None else str(Length.parse("0s" if text in (0, "0") else str(text)))
 
     @field_validator("every")
     @classmethod
@@ -116,6 +138,10 @@ class WindowSettings(Section):
             raise ValueError("Give either rows or every, not both")
         if self.every and self.label_delay and self.label_delay.endswith("rows"):
             raise ValueError("With windows of time, give label_delay as a time such as 3d")
+        horizon = Length.parse(self.label_horizon or "0s")
+        if horizon.amount and (self.every if horizon.unit == "rows" else self.rows):
+            kind = "time, such as 90d" if self.every else "rows, such as 5000rows"
+            raise ValueError(f"Give label_horizon as the windows are given: in {kind}")
         if self.since == "now":
             raise ValueError("Give since as a fixed time such as 2026-01-31")
         return self

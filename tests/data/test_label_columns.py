@@ -75,3 +75,16 @@ def test_a_labelled_row_needs_a_chance(chance, said):
         read_reference(settings_for(label_chance="chance"), log)
     log.loc[9, "y"] = None
     assert audit(log, label_chance="chance", **DAILY)[0][0].by_rule[RULE.rule_id].labelled == 71
+
+
+@pytest.mark.parametrize("apart", [False, True])
+@pytest.mark.parametrize("engine", ENGINES)
+def test_engines_count_labels_by_their_lag(placed, engine, apart):  # noqa: F811
+    rule, log, options, _ = sampled_log(2)
+    own = ["y", "known"]
+    sources = (log.drop(columns=own), log[["id", *own]].dropna()) if apart else (log,)
+    counted, _ = audit(label_time="known", **options, **placed(engine, *sources))
+    first = log[:72].dropna()
+    lags = (first["known"].dt.floor("D") - first["time"].dt.floor("D")).dt.days
+    found = {lag: labels[0].sum() for lag, labels in counted[0].lags[rule.rule_id].items()}
+    assert found == lags[lags > 0].value_counts().to_dict()

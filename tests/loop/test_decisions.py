@@ -60,7 +60,8 @@ def test_hard_predictions_after_a_breach_do_not_block_the_backlog(model):
 
 def test_a_candidate_from_selective_labels_waits_for_a_person(model):
     rows = model.rows(6_000, **HARMFUL)
-    model.append(rows.assign(y=rows.y.where(rows.p.between(0.2, 0.5)))).audit()
+    model.append(rows.assign(y=rows.y.where(rows.p.between(0.2, 0.5))))
+    model.audit(label_horizon="0")
     assert model.aliases == {"champion": 1, "challenger": 2}
     assert "these figures are biased" in model.events("breach")[0].message
     assert "labelled selectively" in model.events("challenger")[0].message

@@ -1,5 +1,7 @@
 """A backtest is ``register`` and ``audit``: the same verdicts, versions and events."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -34,6 +36,7 @@ def random_case(seed):
     if seed & 1:  # people label mostly what the model is unsure of
         picked = rows.p.between(0.2, 0.5) | (rng.random(len(rows)) < 0.1)
         rows["y"] = rows.y.where(~later | picked).astype("Int64")
+        watch["label_horizon"] = "0"
     if seed & 2:
         watch["budgets"] = {"deferral": rng.uniform(0.3, 0.6)}
     if seed & 4:  # days, some of them without rows
@@ -49,7 +52,13 @@ def random_case(seed):
 
 def outline(history, first):
     windows = [
-        (w.number, w.version, w.rows, w.verdict.audit.rule.rule_id, w.verdict.to_dict())
+        (
+            w.number,
+            w.version,
+            w.rows,
+            w.verdict.audit.rule.rule_id,
+            replace(w.verdict, estimated=None).to_dict(),
+        )
         for w in history.windows
         if w.number >= first
     ]

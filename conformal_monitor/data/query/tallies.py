@@ -141,7 +141,7 @@ class Tallier:
             {
                 "window": rows["win"].to_numpy(np.int64) * by_window,
                 "rule": rows["rid"].fillna("").to_numpy() if "rid" in rows else blank,
-                "value": _segment_values(rows[segment[0]]) if segment else blank,
+                "value": segment_values(rows[segment[0]]) if segment else blank,
             }
         )
         parts: dict[Any, Any] = keys.groupby(list(keys)).indices
@@ -176,6 +176,6 @@ def _some(values: Any, at: Ints) -> Any:
     return None if values is None else values[at]
 
 
-def _segment_values(column: "pd.Series[Any]") -> Any:
+def segment_values(column: "pd.Series[Any]") -> Any:
     tidied = as_name(pa.array(as_objects(column), pa.string()))
     return tidied.fill_null(NO_VALUE).to_numpy(zero_copy_only=False)
