@@ -1,6 +1,7 @@
 """Evidently's data drift page, pinned to the effect size that ranks the features."""
 
 import warnings
+from collections.abc import Collection
 
 import pandas as pd
 from evidently import ColumnType, DataDefinition, Dataset, Report
@@ -35,15 +36,19 @@ register_stattest(
 )
 
 
+def column_name(wanted: str, taken: Collection[str]) -> str:
+    name = inert(wanted)
+    # Evidently's plots make columns of their own with these names.
+    while name in taken or name in ("", "per", "index", "mean", "std"):
+        name += " "
+    return name
+
+
 def drift_page(aspects: list[Aspect]) -> str:
     """The page for the first of the ranked aspects."""
     columns: dict[str, Aspect] = {}
     for aspect in aspects[:_MOST_COLUMNS]:
-        name = inert(aspect.values.name + aspect.shift.where)
-        # Evidently's plots make columns of their own with these names.
-        while name in columns or name in ("", "per", "index", "mean", "std"):
-            name += " "
-        columns[name] = aspect
+        columns[column_name(aspect.values.name + aspect.shift.where, columns)] = aspect
     definition = DataDefinition(
         numerical_columns=[name for name, a in columns.items() if a.values.numeric],
         categorical_columns=[name for name, a in columns.items() if not a.values.numeric],

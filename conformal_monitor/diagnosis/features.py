@@ -8,7 +8,10 @@ import numpy as np
 import pandas as pd
 from pandas.api.types import infer_dtype
 
-from conformal_monitor.core.diagnosis import UNLOGGED
+from conformal_monitor.core.diagnosis import SCORE_COLUMNS, UNLOGGED, source_of, summary_name
+from conformal_monitor.diagnosis.text import text_summaries
+from conformal_monitor.tracking.flavor.columns import are_positions
+from conformal_monitor.tracking.registry.summaries import is_prose
 
 MISSING = "(missing)"
 OTHER = "(other)"
@@ -32,22 +35,63 @@ class Feature:
     current: pd.Series
 
 
+def matched(
+    reference: pd.DataFrame, current: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.DataFrame] | None:
+    """Both sides under the same names, without what only the log has; None if nothing is shared."""
+    reference, current = reference.rename(columns=str), current.rename(columns=str)
+    own, logged = ([n for n in side if n not in SCORE_COLUMNS] for side in (reference, current))
+    sources = list(dict.fromkeys(source_of(str(name)) for name in own))
+    if are_positions(sources) and len(own) == len(logged) and not set(own) & set(logged):
+        reference = reference.rename(columns=dict(zip(own, logged, strict=True)))  # from an array
+    shared = [name for name in current.columns if name in reference.columns]
+    return (reference, current[shared]) if shared else None
+
+
 def comparable(
     reference: pd.DataFrame, current: pd.DataFrame
 ) -> tuple[list[Feature], dict[str, str]]:
-    """The columns that can be compared, and for every other one the reason why not."""
+    """The columns that can be compared, and for every other one the reason why not.
+
+    The model's scores, if both sides have them, stand in when no input can be compared.
+    """
     before, after = _by_name(reference), _by_name(current)
     features, skipped = [], {}
     for name in before | after:
+        if name in SCORE_COLUMNS:
+            continue
         if name not in after:
             skipped[name] = UNLOGGED
         elif name not in before:
             skipped[name] = "absent from the reference rows"
-        elif isinstance(found := _feature(name, before[name], after[name]), Feature):
-            features.append(found)
         else:
-            skipped[name] = found
-    return features, skipped
+            found = _feature(name, before[name], after[name])
+            summaries = _of_prose(name, before[name], after[name])
+            features += [found, *summaries] if isinstance(found, Feature) else summaries
+            if not isinstance(found, Feature) and not summaries:
+                skipped[name] = found
+    if not features:
+        scores = (
+            _feature(n, before[n], after[n]) for n in SCORE_COLUMNS if n in before and n in after
+        )
+        features = [score for score in scores if isinstance(score, Feature)]
+    # That images are all of one size is no news.
+    compared = {source_of(feature.name) for feature in features}
+    return features, {n: why for n, why in skipped.items() if source_of(n) not in compared}
+
+
+def _of_prose(name: str, reference: pd.Series, current: pd.Series) -> list[Feature]:
+    if not (is_prose(reference) or is_prose(current)):
+        return []
+    pooled = pd.concat([_plain(reference), _plain(current)], ignore_index=True)
+    split = len(reference)
+    return [
+        Feature(
+            summary_name(name, what), True, values[:split], values[split:].reset_index(drop=True)
+        )
+        for what, values in text_summaries(pooled.map(str, na_action="ignore")).items()
+        if values.nunique() > 1
+    ]
 
 
 def _by_name(frame: pd.DataFrame) -> dict[str, pd.Series]:

@@ -9,7 +9,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from conformal_monitor.core.diagnosis import SMALLEST_EFFECT, Diagnosis, Shift
+from conformal_monitor.core.diagnosis import SCORE_COLUMNS, SMALLEST_EFFECT, Diagnosis, Shift
 from conformal_monitor.core.inputs import Ints
 from conformal_monitor.diagnosis.effect import Histograms, change_in_words
 from conformal_monitor.diagnosis.features import MISSING, Feature, comparable
@@ -50,7 +50,7 @@ def rank(reference: pd.DataFrame, current: pd.DataFrame) -> tuple[Diagnosis, lis
         shifts.setdefault(aspect.shift.feature, aspect.shift)
     skipped |= {f.name: "no class has it on both sides" for f in features if f.name not in shifts}
     diagnosis = Diagnosis(tuple(shifts.values()), skipped, len(reference), len(current))
-    if aspects and aspects[0].shift.moved:
+    if aspects and aspects[0].shift.moved and aspects[0].shift.feature not in SCORE_COLUMNS:
         whole = {part.name: part for _, part in parts}
         diagnosis = replace(diagnosis, relabelled=_cancels_out(aspects[0], whole))
     return diagnosis, aspects

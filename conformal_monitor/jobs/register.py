@@ -13,15 +13,17 @@ from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.display import notebook_html
 from conformal_monitor.core.errors import InputError, notices_to, warn
 from conformal_monitor.core.policy import Policy
+from conformal_monitor.jobs.register_arrays import as_tables, holds_labels
 from conformal_monitor.jobs.register_calibration import Calibrated, calibrate_and_audit
 from conformal_monitor.jobs.register_checks import Labelled
 from conformal_monitor.jobs.register_rows import Reader
 from conformal_monitor.reporting.pages import registration_page
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.file import settings_for
-from conformal_monitor.tracking.flavor.folder import FollowOptions, LogOptions, Serving
+from conformal_monitor.tracking.flavor.folder import FollowOptions, Form, LogOptions, Serving
 from conformal_monitor.tracking.flavor.following import interval
 from conformal_monitor.tracking.packaging.assembly import Draft, assemble
+from conformal_monitor.tracking.packaging.inputs import form_of
 from conformal_monitor.tracking.packaging.staging import StagedBase
 from conformal_monitor.tracking.registry import models as registry
 from conformal_monitor.tracking.registry import publishing
@@ -32,6 +34,7 @@ from conformal_monitor.tracking.registry.reference import (
     store_reference,
 )
 from conformal_monitor.tracking.registry.store import connect, run_link
+from conformal_monitor.tracking.registry.summaries import as_reference
 
 
 @dataclass(frozen=True)
@@ -69,9 +72,19 @@ def register(
     options: dict[str, Any],
 ) -> Registration:
     """``api.register``."""
+    form: Form = "frame"
+    if holds_labels(options.get("label")):
+        form = form_of(data)
+        data, audit_data, options = as_tables(data, audit_data, options, base_model is not None)
     settings = settings_for(name, config, options)
     made = run_registration(
-        name, settings, base_model=base_model, data=data, audit_data=audit_data, stated=options
+        name,
+        settings,
+        base_model=base_model,
+        data=data,
+        audit_data=audit_data,
+        stated=options,
+        form=form,
     )
     for notice in made.notices:
         warn(notice)
@@ -86,6 +99,7 @@ def run_registration(
     data: Any = None,
     audit_data: Any = None,
     stated: Collection[str] = (),
+    form: Form = "frame",
 ) -> Registration:
     """Everything that can be refused is checked before the first write to MLflow."""
     base_model = settings.base_model if base_model is None else base_model
@@ -104,7 +118,7 @@ def run_registration(
             base = None
             if base_model is not None:
                 base = StagedBase.of(base_model, folder, settings.code_paths)
-            reader = Reader(settings, base, stated)
+            reader = Reader(settings, base, stated, form)
             rows = reader.read(data)
             held_out = None if audit_data is None else reader.read(audit_data)
             result = calibrate_and_audit(rows, held_out, settings)
@@ -159,7 +173,7 @@ def _publish(
     ids = [part.rows.ids for part in (rows, held_out) if part and part.rows.ids is not None]
     features = None
     if settings.store_features and rows.features is not None:
-        features = by_true_class(rows.features, rows.sample.labels)
+        features = by_true_class(as_reference(rows.features, rows.sample), rows.sample.labels)
     choice = result.certificate
     notes = () if choice is None else tuple(choice.lines)
     provenance = Provenance(origins["calibration"], notes=notes)

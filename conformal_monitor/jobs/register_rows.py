@@ -18,9 +18,11 @@ from conformal_monitor.data.reference_options import fit_to_rows
 from conformal_monitor.data.rows import Rows
 from conformal_monitor.jobs.register_checks import Labelled
 from conformal_monitor.settings.combined import Settings
-from conformal_monitor.tracking.flavor.folder import LogOptions
+from conformal_monitor.tracking.flavor.folder import Form, LogOptions
+from conformal_monitor.tracking.flavor.outputs import names_its_classes
 from conformal_monitor.tracking.flavor.scoring import Scoring
-from conformal_monitor.tracking.packaging.inputs import input_columns, input_names
+from conformal_monitor.tracking.packaging.inputs import input_names, make_scoring
+from conformal_monitor.tracking.packaging.probing import check_behaviour
 from conformal_monitor.tracking.packaging.staging import StagedBase, is_encoded, spelled_as
 
 # Another order of the columns must be right this much more often before the given one is refused.
@@ -31,15 +33,20 @@ _WHOLE_NUMBER = re.compile(r"0|-?[1-9]\d{0,17}")
 class Reader:
     """Reads the calibration rows, and then any audit rows in just the same way.
 
-    ``stated`` names the options that the call gave, as against the config file.
+    ``stated`` names the options that the call gave, as against the config file. ``form`` is
+    that in which the user gave the features.
     """
 
     def __init__(
-        self, settings: Settings, base: StagedBase | None, stated: Collection[str]
+        self,
+        settings: Settings,
+        base: StagedBase | None,
+        stated: Collection[str],
+        form: Form = "frame",
     ) -> None:
         self.scoring: Scoring | None = None
         self.notices: list[str] = []
-        self._base, self._stated = base, stated
+        self._base, self._stated, self._form = base, stated, form
         self._classes: tuple[Label, ...] | None = None
         self._settings = settings
         if base is not None:
@@ -51,7 +58,7 @@ class Reader:
         rows = self._rows(source)
         self.notices += rows.notices
         if self._base is not None:
-            return self._scored(self._base, rows)
+            return self._scored(self._base, rows, isinstance(source, pd.DataFrame))
         if rows.proba is None:
             raise InputError(
                 "There is nothing to calibrate. Give the classifier with --base-model, "
@@ -85,6 +92,12 @@ class Reader:
             return read_reference(settings, source, classes, self._wanted_features())
 
         own, named = self._classes or (self._base and self._base.classes), self._settings.classes
+        if own and not self._classes and self._base and self._base.classifier.pipeline:
+            # Its labels have ids as well as names. If the data holds neither, `classes` tells.
+            for spelling in (own, tuple(range(len(own)))):
+                with suppress(InputError):
+                    return read(spelling)
+            return read(named or own)
         if own and (self._classes or not is_encoded(own)):
             return read(own)
         if not named:
@@ -126,7 +139,7 @@ class Reader:
             )
         return names
 
-    def _scored(self, base: StagedBase, rows: Rows) -> Labelled:
+    def _scored(self, base: StagedBase, rows: Rows, own_frame: bool) -> Labelled:
         if rows.features is None or not rows.features.shape[1]:
             raise InputError("The data has no features for the base model. Add its input columns.")
         is_first = self.scoring is None
@@ -134,7 +147,7 @@ class Reader:
             settings = self._settings
             order = settings.classes or self._order_from_positive(rows.classes)
             scores = base.scores(rows.classes, order, settings.score_output, settings.logits)
-            self.scoring = Scoring(base.classifier, scores, input_columns(base, rows.features))
+            self.scoring = make_scoring(base, scores, rows.features, self._form, own_frame)
         self._classes = classes = self.scoring.scores.classes
         values = self.scoring(rows.features, classes)
         if base.classifier.generic and (values.min() < 0 or values.max() > 1):
@@ -143,12 +156,22 @@ class Reader:
                 "they are logits, add --logits; if it has other outputs, use --score-output."
             )
         sample = Sample.of(values, rows.labels, classes, groups=rows.groups, span=rows.span)
-        if is_first and spelled_as(base.classes or (), classes) is None:
+        if is_first:
+            check_behaviour(self.scoring, rows.features, values)
+        if is_first and not self._is_named(base, self.scoring, rows.features):
             self._check_assumed_order(sample)
         used = {str(column.name) for column in self.scoring.columns or ()}
         kept = [name for name in rows.features.columns if str(name) in used]
         features = rows.features[kept] if kept else rows.features
         return Labelled(sample, rows, features)
+
+    @staticmethod
+    def _is_named(base: StagedBase, scoring: Scoring, features: pd.DataFrame) -> bool:
+        """Whether the model itself says which class each of its scores belongs to."""
+        if spelled_as(base.classes or (), scoring.scores.classes) is not None:
+            return True
+        is_generic = base.classifier.generic
+        return is_generic and names_its_classes(scoring.output(features.head(8)), scoring.scores)
 
     def _order_from_positive(self, classes: Sequence[Label]) -> tuple[Label, ...]:
         if self._settings.positive is None or len(classes) != 2:
@@ -159,6 +182,8 @@ class Reader:
     def _check_assumed_order(self, sample: Sample) -> None:
         classes = sample.classes
         if len(classes) == 2:
+            if self._base is not None and self._base.classifier.generic:
+                _refuse_confidence(sample)
             refuse_reversed(sample.values[:, 1], sample.codes, classes)
         else:
             _refuse_shuffled(sample)
@@ -174,6 +199,23 @@ def _are_numbers(ids: NDArray[Any], source: Any, name: str) -> bool:
     if isinstance(source, pd.DataFrame) and name in source.columns:
         return source[name].dtype.kind in "iu"
     return all(isinstance(key, str) and _WHOLE_NUMBER.fullmatch(key) for key in ids)
+
+
+def _refuse_confidence(sample: Sample) -> None:
+    """The winning label's score never falls below a half, and is high in both classes."""
+    second, is_second = sample.values[:, 1], sample.codes == 1
+    if (
+        second.min() < 0.5
+        or second.mean() - is_second.mean() < _CLEARLY_BETTER
+        or not is_second.any()
+    ):
+        return
+    # Probabilities that are merely squeezed into the upper half still tell the classes apart.
+    if np.mean(second[~is_second] > np.median(second[is_second])) > 0.25:
+        raise InputError(
+            f"The base model's score is {second.min():.2f} or more in every row of both classes, "
+            "so it looks like that of the winning label. Make it return each class's probability."
+        )
 
 
 def _refuse_shuffled(sample: Sample) -> None:

@@ -109,6 +109,16 @@ def serving(uri, folder, **variables):
         yield f"http://127.0.0.1:{port}/invocations", server
 
 
+def over_json(uri, request):
+    """The answers to a request that went through the scoring server's own parsing."""
+    from mlflow.pyfunc.scoring_server import invocations
+
+    model = mlflow.pyfunc.load_model(uri)
+    schema = model.metadata.get_input_schema()
+    reply = invocations(json.dumps(request), "application/json", model, schema)
+    return pd.DataFrame(strict_json(reply.response)["predictions"])
+
+
 def strict_json(text):
     def refuse(constant):
         raise AssertionError(f"{constant} is not JSON")

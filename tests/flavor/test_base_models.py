@@ -190,7 +190,7 @@ def test_a_wrongly_assumed_class_order_is_refused_and_can_be_given(kind, store):
 
 def test_a_model_fitted_on_codes_takes_labels_only_when_told_their_order(store):
     model, rows = fitted("sklearn", (0, 1), (0, 1))[0], make_rows(600, ("ok", "fraud"))
-    with pytest.raises(cm.InputError, match=r"labels are 'fraud', 'ok'.*--classes"):
+    with pytest.raises(cm.InputError, match=r"labels are 'fraud', 'ok'.*`classes`"):
         cm.register("m", model, rows, label="y")
     for told in ({"classes": ["ok", "fraud"]}, {"positive": "fraud"}):
         made = cm.register("m", model, rows, label="y", **told)
@@ -199,7 +199,7 @@ def test_a_model_fitted_on_codes_takes_labels_only_when_told_their_order(store):
 
 def test_logits_are_refused_until_they_are_called_so(store, tmp_path):
     uri, rows = save_pyfunc(tmp_path / "base", lambda p: np.log(p / (1 - p))), make_rows()
-    with pytest.raises(cm.InputError, match="add --logits"):
+    with pytest.raises(cm.InputError, match="logits=True"):
         cm.register("m", uri, rows, label="y")
     loaded = cm.load_model(cm.register("m", uri, rows, label="y", logits=True).model_uri)
     np.testing.assert_allclose(loaded.predict(rows).proba_1, true_probability(rows))

@@ -140,7 +140,7 @@ def test_21_rows_of_a_class_are_infeasible_and_22_suffice(store):
 
 def test_scarce_labels_can_all_be_used_for_calibration(store):
     options = {"label": "y", "probability": "p"}
-    with pytest.raises(cm.InfeasibleError, match="--leave-one-out"):
+    with pytest.raises(cm.InfeasibleError, match="leave_one_out=True"):
         cm.register("m", None, with_class_one(30), **options)
     assert quietly("m", None, with_class_one(43), **options).audit.rule.by_class[1].n == 22
     made = quietly("m", None, with_class_one(30), leave_one_out=True, **options)
@@ -185,7 +185,7 @@ def test_tied_scores_are_not_taken_for_overlap(store):
 def test_many_classes_get_advice_on_a_joint_delta(store):
     proba, y = draw_classes(np.random.default_rng(0), 3000, 10, signal=2)
     rows = pd.DataFrame(proba).add_prefix("proba_").assign(y=y)
-    with pytest.warns(cm.ConformalMonitorWarning, match="--joint-delta"):
+    with pytest.warns(cm.ConformalMonitorWarning, match="joint_delta=True"):
         cm.register("m", None, rows, label="y")
     rule = quietly("m", None, rows, label="y", joint_delta=True).audit.rule
     assert np.prod([entry.confidence for entry in rule.by_class]) >= 0.9

@@ -225,7 +225,7 @@ def test_awkward_columns_neither_abort_nor_vanish(diagnosed, show):
     compared = {shift.feature for shift in found.shifts}
     assert compared | set(found.skipped) == set(map(str, [*reference, *current]))
     assert {shift.feature for shift in found.shifts if shift.moved} == {"frozen", "lost"}
-    assert "Not compared: null (always missing)" in found.sentence
+    assert "Not compared: null and nan (always missing);" in found.sentence
     assert Diagnosis.from_dict(found.to_dict()) == found
     show(page).tab.get_by_text("(2 out of").wait_for()
 

@@ -12,7 +12,9 @@ import pandas as pd
 
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import Label, listing, plain_label
+from conformal_monitor.tracking.flavor import function
 from conformal_monitor.tracking.flavor.columns import are_positions
+from conformal_monitor.tracking.flavor.neural import Network, Pipeline, is_module, is_pipeline
 
 _LIBRARIES = ("xgboost", "lightgbm", "catboost")
 _PROBABILITY_OBJECTIVES = {
@@ -32,7 +34,8 @@ class Classifier:
     """A logged base model, loaded.
 
     A library's pyfunc returns hard labels, so the model inside it is asked directly. Only a
-    generic pyfunc, which shows no such model, is called as it is.
+    generic pyfunc, which shows no such model, is called as it is. A function and a torch module
+    count as generic too: nothing says what their outputs mean.
     """
 
     def __init__(self, folder: Path) -> None:
@@ -48,15 +51,27 @@ class Classifier:
         except NotImplementedError:
             self._raw = None
         self.library = library_of(self._raw)
-        self._predict = self._probability_function()
+        self.pipeline = None
+        if is_pipeline(self._raw):
+            self.pipeline = Pipeline(self._raw, self._pyfunc.model_config or {})
+        self._predict = self.pipeline or self._probability_function()
+        self._generic_predict: Callable[[Any], Any] = self._pyfunc.predict
+        if is_module(self._raw) and self._pyfunc.metadata.get_input_schema() is None:
+            self._generic_predict = Network(self._raw)
 
     @property
     def generic(self) -> bool:
         return self._predict is None
 
+    @property
+    def is_function(self) -> bool:
+        return bool(self._pyfunc.loader_module == function.__name__)
+
     @cached_property
     def classes(self) -> tuple[Label, ...] | None:
         """The labels of its columns; None if it knows only their positions."""
+        if self.pipeline is not None:
+            return tuple(self.pipeline.labels) if len(self.pipeline.labels) > 1 else None
         steps = getattr(self._raw, "steps", None)
         last = steps[-1][1] if steps else getattr(self._raw, "best_estimator_", self._raw)
         found = getattr(self._raw, "classes_", None)
@@ -117,7 +132,7 @@ class Classifier:
     def __call__(self, data: Any) -> Any:
         try:
             if self._predict is None:
-                return self._pyfunc.predict(data)
+                return self._generic_predict(data)
             return self._predict(self._as_fitted(data))
         except Exception as error:
             gaps = data.columns[data.isna().any()] if isinstance(data, pd.DataFrame) else ()
@@ -126,10 +141,9 @@ class Classifier:
                 if len(gaps)
                 else "Give it the columns and types that it was trained on."
             )
-            reason = str(error).strip().partition("\n")[0][-300:].rstrip(".")
             raise InputError(
-                f"The base model cannot score these rows ({type(error).__name__}: {reason}). "
-                f"{remedy}"
+                f"The base model cannot score these rows "
+                f"({type(error).__name__}: {_reason(error)}). {remedy}"
             ) from error
 
     def _as_fitted(self, data: Any) -> Any:
@@ -184,3 +198,11 @@ class Classifier:
         if library == "catboost":
             return lambda data: booster.predict(data, prediction_type="Probability")
         return booster.predict  # type: ignore[no-any-return]
+
+
+def _reason(error: Exception) -> str:
+    text = str(error).strip()
+    if text.startswith("Failed to enforce schema"):
+        # MLflow prints the rows and the schema first, and what is wrong with them last.
+        return " ".join(text.rpartition("'. Error: ")[2].split())[:400].rstrip(".")
+    return text.partition("\n")[0][-300:].rstrip(".")

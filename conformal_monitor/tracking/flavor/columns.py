@@ -8,6 +8,7 @@ from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import Label, listing
@@ -38,9 +39,10 @@ class Column:
     gap
         How the base model wants a missing value among Python objects. Encoders and imputers tell
         None, NaN and NA apart, and each transport has its favourite.
-    gaps, blank, words
-        Whether it held missing values, or empty text, and which words such as "NA" it held as
-        real values. With these a reader settles what its format cannot tell apart.
+    gaps, blank, spaced, words
+        Whether it held missing values, empty text, or text with a space at either end, and which
+        words such as "NA" it held as real values. With these a reader settles what its format
+        cannot tell apart.
     zone
         The zone of its times, or "naive" if they had none.
     shape
@@ -57,6 +59,7 @@ class Column:
     gap: Gap = "NaN"
     gaps: bool = False
     blank: bool = False
+    spaced: bool = False
     words: tuple[str, ...] = ()
     zone: str | None = None
     shape: tuple[int, ...] = ()
@@ -192,6 +195,16 @@ def as_frame(data: Any, columns: Sequence[Column] = ()) -> pd.DataFrame:
         return pd.DataFrame(data)
     except (TypeError, ValueError) as error:
         raise InputError(f"The input is not a table ({error}). Give one row a case.") from error
+
+
+def stacked(frame: pd.DataFrame) -> NDArray[Any]:
+    """The rows as one array. A lone column of arrays gives one with more axes."""
+    if frame.shape[1] > 1 or not np.ndim(frame.to_numpy()[0, 0]):
+        return frame.to_numpy(copy=True)
+    try:
+        return np.stack([np.asarray(case) for case in frame.iloc[:, 0]])
+    except ValueError as error:
+        raise InputError(f"The cases differ in shape ({error}). Bring them to one size.") from error
 
 
 def is_image(value: Any) -> bool:

@@ -16,7 +16,7 @@ from conformal_monitor.tracking.flavor.columns import Column
 FLAVOR = "conformal_monitor"
 RULE, AUDIT, SERVING, BASE = "rule.json", "audit.json", "serving.json", "base_model"
 
-Form = Literal["frame", "array", "list", "series"]
+Form = Literal["frame", "array", "vector", "list", "series"]
 
 
 @dataclass(frozen=True)

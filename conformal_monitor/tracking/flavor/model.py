@@ -13,7 +13,7 @@ from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.policy import Policy, resolve_policy
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.tracking.flavor.classifier import Classifier
-from conformal_monitor.tracking.flavor.columns import as_frame
+from conformal_monitor.tracking.flavor.columns import are_positions, as_frame
 from conformal_monitor.tracking.flavor.fetching import base_folder, download
 from conformal_monitor.tracking.flavor.folder import read_audit, read_serving
 from conformal_monitor.tracking.flavor.following import follower_for
@@ -98,8 +98,18 @@ class ConformalModel:
             return resolve_policy(asked)
         return None if logged == Policy() else logged
 
+    def _request(self, data: Any) -> pd.DataFrame | None:
+        """The rows by name, even if a list or an array gave the model's own columns without."""
+        columns = self._serving.columns or ()
+        if not (columns or isinstance(data, pd.DataFrame | Mapping | list)):
+            return None
+        request = as_frame(data, columns)
+        if are_positions(request.columns.tolist()) and request.shape[1] == len(columns):
+            return request.set_axis([str(column.name) for column in columns], axis=1)
+        return request
+
     def _record(self, log: PredictionLog, data: Any, answers: pd.DataFrame) -> None:
-        request = as_frame(data) if isinstance(data, pd.DataFrame | Mapping | list) else None
+        request = self._request(data)
         ids = log.ids(request, len(answers))
         kept = [name for name in answers.columns if name.startswith(("proba_", "score_", "rule_"))]
         if ids:

@@ -12,12 +12,19 @@ from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import Label, listing
 from conformal_monitor.tracking.flavor.columns import are_positions, as_frame
 from conformal_monitor.tracking.flavor.folder import Scores
+from conformal_monitor.tracking.flavor.neural import as_numpy
 
-_PREFIXES = ("proba_", "probability_", "prob_", "")
+_PREFIXES = ("proba_", "probability_", "prob_", "LABEL_", "")
 _PLAIN_NAMES = ("probabilities", "probability", "proba", "probs")
+_LABEL_NAMES = ("label", "labels", "class", "prediction", "predicted", "predicted_label")
+_ONLY_THE_WINNER = (
+    "The base model reports only the score of each row's winning label, which is not the "
+    "probability of any one class. Make it return a probability for every class. If it wraps a "
+    "transformers pipeline, call that with top_k=None, or register the pipeline itself."
+)
 
 
-def probabilities_in(result: Any, scores: Scores) -> NDArray[Any]:
+def probabilities_in(result: Any, scores: Scores, rows: int | None = None) -> NDArray[Any]:
     """n x K, in the order of ``scores.classes``. Single precision stays single."""
     values = find_scores(result, scores)
     if values.dtype.kind != "f":
@@ -25,8 +32,10 @@ def probabilities_in(result: Any, scores: Scores) -> NDArray[Any]:
             f"The base model returns hard labels (of type {values.dtype}), not probabilities. "
             "Log it so that it returns probabilities, and name that output with score_output."
         )
-    width = 1 if values.ndim == 1 else values.shape[1]
-    if values.ndim > 2 or max(width, 2) != len(scores.classes):
+    if rows == 1 and values.ndim < 2:  # a lone row may have been squeezed
+        values = values.reshape(1, -1)
+    width = 1 if values.ndim < 2 else values.shape[1]
+    if values.ndim not in (1, 2) or max(width, 2) != len(scores.classes):
         raise InputError(
             f"The base model's scores have shape {values.shape}, but there are "
             f"{len(scores.classes)} classes ({listing(scores.classes)}). It must give a "
@@ -39,20 +48,106 @@ def probabilities_in(result: Any, scores: Scores) -> NDArray[Any]:
 
 
 def find_scores(result: Any, scores: Scores) -> NDArray[Any]:
-    records = isinstance(result, list) and result and isinstance(result[0], Mapping)
-    if not (records or isinstance(result, pd.DataFrame | Mapping)):
+    if (frame := _named_outputs(result)) is None:
         return _array(result)
-    frame = as_frame(result)
+    chosen = _chosen(frame, scores)
+    if chosen.shape[1] == 1 and (inner := _named_outputs(chosen.iloc[:, 0].tolist())) is not None:
+        chosen = _chosen(inner, Scores(scores.classes))
+    return _array(chosen.iloc[:, 0] if chosen.shape[1] == 1 else chosen)
+
+
+def names_its_classes(result: Any, scores: Scores) -> bool:
+    """Whether the outputs' own names say whose probabilities they are."""
+    if (frame := _named_outputs(result)) is None:
+        return False
+    chosen = _chosen(frame, scores)
+    if chosen.shape[1] == 1 and (inner := _named_outputs(chosen.iloc[:, 0].tolist())) is not None:
+        chosen = inner
+    names = [str(name) for name in chosen.columns]
+    by_class = () if are_positions(names) else guess_outputs(names, scores.classes)
+    in_order = len(scores.outputs) < 2 or scores.outputs == by_class
+    return bool(by_class) and by_class[0].lower() not in _PLAIN_NAMES and in_order
+
+
+def refuse_winning_scores(result: Any, scores: Scores) -> None:
+    """For a sample that holds the lowest of the scores, not for any one request."""
+    frame = _named_outputs(result)
+    if frame is not None and not scores.logits:
+        chosen = _chosen(frame, scores)
+        if chosen.shape[1] == 1 and _is_winning_score(frame, chosen.columns[0]):
+            raise InputError(_ONLY_THE_WINNER)
+
+
+def _is_winning_score(frame: pd.DataFrame, name: Any) -> bool:
+    """One class's probability is low where another class wins. The winner's never is."""
+    labels = [column for column in frame.columns if str(column).lower() in _LABEL_NAMES]
+    if not labels or frame[name].dtype.kind != "f" or frame[name].min() < 0.5:
+        return False
+    ranges = frame[name].groupby(frame[labels[0]].map(str)).agg(["min", "max"])
+    # Unless the label comes from a cut above one half.
+    return len(ranges) > 1 and (name == "score" or ranges["min"].max() <= ranges["max"].min())
+
+
+def _named_outputs(result: Any) -> pd.DataFrame | None:
+    """A column for each output; None for a bare array."""
+    if isinstance(result, pd.DataFrame) and result.size and _is_entry(result.iloc[0, 0]):
+        result = result.to_numpy().tolist()  # how MLflow reports a pipeline's several scores
+    if isinstance(result, pd.DataFrame):
+        return result
+    if isinstance(result, Mapping):
+        if _is_ranking(result):
+            return _by_label([result])
+        return as_frame({k: as_numpy(v) if hasattr(v, "detach") else v for k, v in result.items()})
+    if not isinstance(result, list) or not result:
+        return None
+    first = result[0]
+    if _is_ranking(first) or (isinstance(first, list) and first and _is_entry(first[0])):
+        return _by_label(result)
+    return as_frame(result) if isinstance(first, Mapping) else None
+
+
+def _is_entry(value: Any) -> bool:
+    return isinstance(value, Mapping) and {"label", "score"} <= set(value)
+
+
+def _is_ranking(value: Any) -> bool:
+    """As a zero-shot pipeline answers."""
+    return isinstance(value, Mapping) and {"sequence", "labels", "scores"} <= set(value)
+
+
+def _by_label(rows: list[Any]) -> pd.DataFrame:
+    """Scores that come sorted, each beside its label."""
+    pairs = (
+        zip(row["labels"], row["scores"], strict=True)
+        if _is_ranking(row)
+        else [(entry["label"], entry["score"]) for entry in row if entry is not None]
+        for row in rows
+    )
+    records = [dict(row) for row in pairs]
+    frame = pd.DataFrame(records)
+    if any(len(record) < frame.shape[1] for record in records):
+        raise InputError(
+            "The base model scores only some labels of each row, and not always the same ones. "
+            "Make it return a probability for every class; for a pipeline, with top_k=None."
+        )
+    return frame
+
+
+def _chosen(frame: pd.DataFrame, scores: Scores) -> pd.DataFrame:
     named = {str(name): name for name in frame.columns}
     wanted = scores.outputs or guess_outputs(list(named), scores.classes)
+    is_top_one = {"label", "score"} <= set(named) and frame["score"].dtype.kind == "f"
+    if is_top_one and wanted in ((), ("score",)):
+        never_low = not wanted and frame["score"].min() >= 0.5
+        if never_low or len(scores.classes) > 2:
+            raise InputError(_ONLY_THE_WINNER)
     if not wanted or not set(wanted) <= set(named):
         problem = f"none is {listing(wanted)}" if wanted else "it is not clear which are scores"
         raise InputError(
             f"The base model's outputs are {listing(named)}, and {problem}. "
             "Name the one with the probabilities, or one for each class, with score_output."
         )
-    chosen = frame[[named[name] for name in wanted]]
-    return _array(chosen.iloc[:, 0] if len(wanted) == 1 else chosen)
+    return frame[[named[name] for name in wanted]]
 
 
 def guess_outputs(names: Sequence[str], classes: Sequence[Label]) -> tuple[str, ...]:
@@ -93,5 +188,11 @@ def given_probabilities(data: Any, classes: Sequence[Label]) -> Any:
 
 
 def _array(values: Any) -> NDArray[Any]:
-    array = np.asarray(values)
-    return np.array(array.tolist()) if array.dtype == object else array
+    try:
+        array = as_numpy(values)
+        return np.array(array.tolist()) if array.dtype == object else array
+    except ValueError as error:
+        raise InputError(
+            f"The base model's scores are not a table ({error}). It must give the same number "
+            "of probabilities for every row."
+        ) from error

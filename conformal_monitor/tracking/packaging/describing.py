@@ -83,6 +83,7 @@ def _with_spellings(column: Column, distinct: Any) -> Column:
         column,
         padded=any(_PADDED.fullmatch(text) for text in texts[:10_000]),
         blank="" in texts,
+        spaced=any(text != text.strip() for text in texts),
         words=tuple(sorted(text for text in texts if text.lower() in _WORDS_FOR_GAPS)),
     )
 

@@ -1,5 +1,6 @@
 """What a base model takes, from its signature, example rows and its own record."""
 
+from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -10,7 +11,10 @@ from mlflow.types import ColSpec, DataType, Schema, TensorSpec
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import listing
 from conformal_monitor.tracking.flavor.columns import Column, Kind, are_positions, as_frame, select
+from conformal_monitor.tracking.flavor.folder import Form, Scores
+from conformal_monitor.tracking.flavor.scoring import Scoring
 from conformal_monitor.tracking.packaging.describing import describe
+from conformal_monitor.tracking.packaging.probing import with_fitting_columns
 from conformal_monitor.tracking.packaging.staging import StagedBase
 
 _KINDS: dict[DataType, Kind] = {
@@ -47,10 +51,15 @@ def input_columns(base: StagedBase, example: Any) -> tuple[Column, ...] | None:
     schema, classifier = declared_inputs(base), base.classifier
     table = _table_tensor(schema)
     if schema is not None and schema.is_tensor_spec() and table is None:
-        return None
-    if example is not None and np.ndim(example) > 2:
-        return None
+        return _tensor_column(schema, example)
     frame = None if example is None else as_frame(example)
+    if frame is not None and classifier.pipeline is not None:
+        names = classifier.pipeline.inputs_among(frame.columns.tolist())
+        if not classifier.pipeline.takes_text:
+            return (Column(names[0]),)  # an image may come in any form, whatever it had here
+        return tuple(replace(describe(name, frame[name]), kind="text") for name in names)
+    if frame is not None and table is not None and _holds_arrays(frame):
+        return _tensor_column(Schema([table]), frame)
     if schema is not None and schema.has_input_names():
         columns = [_declared(spec, frame) for spec in schema.inputs if isinstance(spec, ColSpec)]
     elif frame is not None:
@@ -69,6 +78,50 @@ def input_columns(base: StagedBase, example: Any) -> tuple[Column, ...] | None:
     for position in classifier.categorical():
         columns[position] = _as_category(columns[position], classifier.knows_only_codes)
     return tuple(columns)
+
+
+def form_of(given: Any) -> Form:
+    """How the user holds a batch, and so how a function of theirs expects one."""
+    if isinstance(given, pd.Series):
+        return "series"
+    if isinstance(given, np.ndarray) or hasattr(given, "detach"):
+        return "vector" if given.ndim == 1 else "array"
+    if isinstance(given, list | tuple) and given and not isinstance(given[0], Mapping):
+        return "list" if as_frame(given).shape[1] == 1 else "array"
+    return "frame"
+
+
+def make_scoring(
+    base: StagedBase, scores: Scores, example: Any, form: Form, own_frame: bool
+) -> Scoring:
+    """``form`` is that of the user's own rows; ``own_frame`` says that no file came between."""
+    columns, schema = input_columns(base, example), declared_inputs(base)
+    if base.inherited is not None or columns is None:
+        return Scoring(base.classifier, scores, columns)
+    is_tensor = [column.kind for column in columns] == ["tensor"]
+    if schema is not None:
+        form = "array" if is_tensor and schema.is_tensor_spec() else "frame"
+    elif not base.classifier.generic:
+        form = "array" if is_tensor and form != "frame" else "frame"
+    scoring = Scoring(base.classifier, replace(scores, takes=form), columns)
+    if example is None:
+        return scoring
+    return with_fitting_columns(scoring, as_frame(example, columns), own_frame)
+
+
+def _tensor_column(schema: Schema, example: Any) -> tuple[Column, ...] | None:
+    """One tensor is a column with an array for each case. MLflow sorts out any other shape."""
+    spec = schema.inputs[0]
+    if example is None or schema.has_input_names() or not isinstance(spec, TensorSpec):
+        return None
+    if not _holds_arrays(frame := as_frame(example)):
+        return None
+    name = frame.columns[0] if isinstance(frame.columns[0], str) else 0
+    return (Column(name, "tensor", dtype=spec.type.name, shape=tuple(spec.shape[1:])),)
+
+
+def _holds_arrays(frame: pd.DataFrame) -> bool:
+    return frame.shape[1] == 1 and len(frame) > 0 and np.ndim(frame.to_numpy()[0, 0]) > 0
 
 
 def _table_tensor(schema: Schema | None) -> TensorSpec | None:

@@ -90,7 +90,12 @@ def _base_inputs(base: StagedBase, serving: Serving, example: Any, typed: bool) 
             raise InputError("typed_inputs needs rows to take the types from. Give input_example.")
         _warn("the base model has none. Give input_example to declare them.")
         return None
-    frame = as_frame(example)
+    frame = as_frame(example, columns)
+    is_tensor = [column.kind for column in columns] == ["tensor"]
+    if not typed and (is_tensor or _is_one_thing(base, serving)):
+        return None  # no one type admits a list, an array and a frame with an id
+    if is_tensor and not serving.log.folder:
+        return Schema([TensorSpec(np.dtype(columns[0].dtype), (-1, *columns[0].shape))])
     if not typed and (untypable := list(_untypable(base, columns, frame))):
         _warn(
             f"MLflow's types would refuse gaps, categories or zones in {listing(untypable, 4)}, "
@@ -101,8 +106,15 @@ def _base_inputs(base: StagedBase, serving: Serving, example: Any, typed: bool) 
     # A model fitted on an array must still take one, and MLflow refuses it for named columns.
     names = [column.name for column in columns]
     on_arrays = base.classifier.names is None and not base.classifier.generic
+    on_arrays &= base.classifier.pipeline is None
     unnamed = are_positions(names) or (on_arrays and not serving.log.folder)
     return Schema([ColSpec(_type(c), None if unnamed else str(c.name)) for c in columns])
+
+
+def _is_one_thing(base: StagedBase, serving: Serving) -> bool:
+    """Whether a case is a text or an image, rather than a row of features."""
+    takes = None if serving.scores is None else serving.scores.takes
+    return base.classifier.pipeline is not None or takes in ("vector", "list", "series")
 
 
 def _has_zone(column: Column) -> bool:

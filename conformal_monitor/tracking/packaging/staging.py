@@ -57,7 +57,8 @@ class StagedBase:
         classifier = Classifier(folder)
         # Loading put the staged code on the path, and that folder is about to move.
         sys.path[:] = [entry for entry in sys.path if not entry.startswith(str(folder))]
-        signature = signature or Model.load(str(folder)).signature
+        if classifier.pipeline is None:  # which is called directly, not through its signature
+            signature = signature or Model.load(str(folder)).signature
         return cls(folder, classifier, signature, inherited, digest or digest_of(folder))
 
     def example(self) -> Any:
@@ -78,25 +79,31 @@ class StagedBase:
         logits: bool = False,
     ) -> Scores:
         """Match the model's columns with ``classes``: by its own labels, else by ``order``."""
+        is_pipeline = self.classifier.pipeline is not None
+        if is_pipeline:  # it is asked for probabilities, however it was set to report them
+            outputs, logits = (), False
         if (outputs or logits) and not self.classifier.generic:
             raise InputError(
                 "score_output and logits are for a generic pyfunc, but this base model gives its "
                 "probabilities by itself. Leave them out."
             )
         own = self.classes or order or classes
-        if order and is_encoded(own) and spelled_as(own, classes) is None:
-            own = order
+        if spelled_as(own, classes) is None and (is_pipeline or is_encoded(own)):
+            # A pipeline's labels have ids as well as names, and the data may hold either.
+            own = order or (range(len(own)) if is_pipeline else own)
         matched = spelled_as(own, classes)
         if matched is None:
             raise InputError(
-                f"The base model's classes are {listing(own)}, but the labels are "
+                f"The base model's classes are {listing(self.classes or own)}, but the labels are "
                 f"{listing(classes)}. Use the same labels; or, if the model was fitted on codes "
                 "0, 1, ..., give their labels in that order with `classes`."
             )
         scores = Scores(matched, tuple(outputs), logits)
-        if self.inherited is not None and self.inherited.scores is not None and not outputs:
-            return replace(self.inherited.scores, classes=scores.classes)
-        return scores
+        if self.inherited is None or self.inherited.scores is None or is_pipeline:
+            return scores
+        if outputs:
+            return replace(scores, takes=self.inherited.scores.takes)
+        return replace(self.inherited.scores, classes=scores.classes)
 
 
 def spelled_as(labels: Sequence[Any], classes: Sequence[Label]) -> tuple[Label, ...] | None:
