@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from conformal_monitor.core.errors import InputError as InputError
     from conformal_monitor.core.kpi import KPI as KPI
     from conformal_monitor.core.monitor import Monitor as Monitor
+    from conformal_monitor.core.picking import pick_labels as pick_labels
     from conformal_monitor.core.policy import Policy as Policy
     from conformal_monitor.core.rule import Rule as Rule
     from conformal_monitor.core.ssbc import ssbc as ssbc
@@ -69,6 +70,7 @@ _HOMES = {
     "log_model": "api",
     "promote": "api",
     "rebaseline": "api",
+    "pick_labels": "core.picking",
     "recalibrate": "api",
     "register": "api",
     "report": "api",

@@ -29,6 +29,8 @@ def audit(name: Name, options: Options, as_json: AsJson = False) -> None:
     lines += [f"The status is {result.standing}.", result.caveat]
     tell = notice if as_json else say
     tell(wrapped(" ".join(lines)))
+    if about_labels := result.about_labels:
+        tell(wrapped(about_labels))
     if result.link:
         tell(result.link)
     if settings.fail_on and result.status in (settings.fail_on, "breach"):

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import TYPE_CHECKING
 
+from conformal_monitor.core.estimate import ASSUMPTION
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.wording import moment, percent, shortened
 
@@ -57,6 +58,7 @@ def as_json(record: "WindowRecord") -> Json:
         "status": str(verdict.status),
         "coverage": {str(label): rate for label, rate in verdict.coverage.items()},
         "deferral": verdict.table.rate("deferral"),
+        "estimated": verdict.estimated and verdict.estimated.to_dict() | {"assumes": ASSUMPTION},
         "onset": verdict.onset,
         "explanation": verdict.explanation,
         "notices": list(dict.fromkeys([*record.notices, *verdict.notices])),

@@ -22,6 +22,7 @@ from conformal_monitor.core.evidence.wealth import decode, encode
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Floats, Ints, Label
 from conformal_monitor.core.rule import Rule
+from conformal_monitor.core.wording import counted, percent, shortened
 
 ASSUMPTION = (
     "Estimates assume that a score still means what it meant when labels last came, so they "
@@ -34,7 +35,10 @@ _HALF_LIFE = 13  # windows
 _MOST_CLASSES_WITH_AGES = 20
 _PRIOR_ROWS = 2  # what the model's own probability is worth in a standing
 _MOST_USUAL_ROWS = 100  # what the past is worth in a standing against new labels, however long
-_MIX_STEPS = np.linspace(-4, 4, 81)  # changes of a class's log odds, standard normal beforehand
+_MIX_STEPS = (
+    np.sinh(np.linspace(-3.3, 3.3, 31)) / 3.3
+)  # changes of a class's log odds, standard normal beforehand
+_MIX_WIDTHS = np.gradient(_MIX_STEPS)[:, None]
 _MIX_FITS = 0.01
 _Z = 1.96
 
@@ -59,6 +63,19 @@ class Estimate:
         """The rates under the keys of ``ranges``."""
         by_class = {f"coverage:{label}": rate for label, rate in self.coverage.items()}
         return by_class | {"wrong_singleton": self.wrong_singleton, "accuracy": self.accuracy}
+
+    def sentence(self, window: int) -> str:
+        def figure(key: str) -> str:
+            return "{} ({} to {})".format(*map(percent, (self.rates[key], *self.ranges[key])))
+
+        known = {label: rate for label, rate in self.coverage.items() if rate is not None}
+        clauses = [f"accuracy {figure('accuracy')}"]
+        if known:
+            lowest = min(known, key=known.__getitem__)
+            coverage = figure(f"coverage:{lowest}")
+            clauses.append(f"lowest coverage {coverage}, of class {shortened(lowest, 40)}")
+        rows = counted(self.unlabelled, "unlabelled row")
+        return f"Window {window} with its {rows}: {', '.join(clauses)}."
 
     def to_dict(self) -> Json:
         coverage = {str(label): rate for label, rate in self.coverage.items()}
@@ -96,6 +113,13 @@ class Estimator:
         # By span of ages: the labels that came (own class, other), and the rows that waited.
         self._came = np.zeros((spans, *shape, 3), np.float32)
         self._oldest = 0
+        # Rows that resemble their neighbours, as calibration found them, vary this much more.
+        self._clumping = np.array(
+            [max(own.n / (own.effective_n or own.n or 1), 1) for own in rule.by_class]
+            if rule.calibration_counts.weights is None
+            else np.ones(len(rule.classes))
+        )
+        self._mixed: dict[bytes, Floats] = {}  # until ``_recent`` changes
         if state is not None:
             self._recent = decode(state["recent"], "<f4").reshape(self._recent.shape)
             self._came = decode(state["came"], "<f4").reshape(self._came.shape)
@@ -111,6 +135,7 @@ class Estimator:
     def learn_mature(self, counts: Counts) -> None:
         """Take in a window whose labels are complete, or a fair sample."""
         if counts.standings is not None:
+            self._mixed = {}
             self._recent *= 0.5 ** (1 / _HALF_LIFE)
             self._recent += counts.standings[..., :WAITING]
 
@@ -157,7 +182,7 @@ class Estimator:
                 continue
             own, left = to_come[min(age, len(to_come) - 1)]
             base = self._for_class_mix(counts.standings, usual)
-            share = own + left * np.clip(base + shift, 0, 1)
+            share = np.clip(own + left * np.clip(base + shift, 0, 1), 0, 1)
             unlabelled = counts.rows - counts.labelled
             estimates.append(self._rates(counts.standings, share, support + more, unlabelled))
         return estimates
@@ -216,22 +241,15 @@ class Estimator:
         rows, past = table.sum(axis=2), self._reference.sum(axis=2) + self._recent.sum(axis=2)
         if not past.any():
             return usual
-        # Mix x class x standing, for each factor on the odds of a class.
-        odds = np.exp(_MIX_STEPS)[:, None, None]
-        expected = (past + 0.5 * (rows > 0)) * (usual * odds + 1 - usual)
-        expected *= rows[0].sum() / expected.sum(axis=2, keepdims=True)
-        noise = (expected + rows) / 2 + ((expected + rows) / 2) ** 2 / (past + 1)
-        distances = ((rows - expected) ** 2 / (noise + 1)).sum(axis=2)
-        freedom = np.maximum((noise / (noise + 1)).sum(axis=2).mean(axis=0) - 2, 1)
-        fits = chdtrc(freedom, distances.min(axis=0)) > _MIX_FITS
-        belief = np.exp(-(distances - distances.min(axis=0) + _MIX_STEPS[:, None] ** 2) / 2)
-        moved = (belief[..., None] * usual * odds / (usual * odds + 1 - usual)).sum(axis=0)
-        return np.where(fits[:, None], moved / belief.sum(axis=0)[:, None], usual)
+        if (key := rows.tobytes()) not in self._mixed:
+            self._mixed[key] = _with_new_mix(rows, past, usual)
+        return self._mixed[key]
 
     def _rates(self, table: Ints, share: Floats, support: Floats, unlabelled: int) -> Estimate:
         waiting, rows, rule = table[..., WAITING], int(table[0].sum()), self._rule
         cases = table[..., OWN] + waiting * share
         variance = waiting * share * (1 - share) * (1 + waiting / support)
+        variance *= self._clumping[:, None]
         role = np.repeat(np.arange(ROLES), rule.binning.n_bins)
         covered, totals = np.tile(rule.binning.covered, ROLES), cases.sum(axis=1)
         coverage = (cases * covered).sum(axis=1) / np.maximum(totals, 1e-9)
@@ -248,6 +266,21 @@ class Estimator:
         by_class: dict[Label, float | None] = dict.fromkeys(rule.classes)
         by_class |= {rule.classes[at]: _rounded(coverage[at]) for at in expected}
         return Estimate(by_class, _rounded(wrong), _rounded(right), ranges, unlabelled)
+
+
+def _with_new_mix(rows: Ints, past: Floats, usual: Floats) -> Floats:
+    # Mix x class x standing, for each factor on the odds of a class.
+    odds = np.exp(_MIX_STEPS)[:, None, None]
+    expected = (past + 0.5 * (rows > 0)) * (usual * odds + 1 - usual)
+    expected *= rows[0].sum() / expected.sum(axis=2, keepdims=True)
+    noise = (expected + rows) / 2 + ((expected + rows) / 2) ** 2 / (past + 1)
+    distances = ((rows - expected) ** 2 / (noise + 1)).sum(axis=2)
+    freedom = np.maximum((noise / (noise + 1)).sum(axis=2).mean(axis=0) - 2, 1)
+    fits = chdtrc(freedom, distances.min(axis=0)) > _MIX_FITS
+    belief = np.exp(-(distances - distances.min(axis=0) + _MIX_STEPS[:, None] ** 2) / 2)
+    belief *= _MIX_WIDTHS
+    moved = (belief[..., None] * usual * odds / (usual * odds + 1 - usual)).sum(axis=0)
+    return np.where(fits[:, None], moved / belief.sum(axis=0)[:, None], usual)
 
 
 def _span(ages: int | Ints) -> Ints:

@@ -1,5 +1,6 @@
 """What happened to a model, window by window. A ledger stores this; a backtest makes it up."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, field
 from typing import TYPE_CHECKING, Literal, Self
@@ -153,7 +154,19 @@ def windows_frame(windows: Sequence[WindowRecord]) -> pd.DataFrame:
         window.number: {name: getattr(window, name) for name in fields}
         | {"status": str(window.verdict.status)}
         | profile(window.verdict.table)
+        | _estimated(window.verdict)
         for window in windows
     }
     frame = pd.DataFrame.from_dict(rows, orient="index").rename_axis("window")
     return frame if rows else frame.reindex(columns=[*fields, "status"])
+
+
+def _estimated(verdict: "Verdict") -> dict[str, float]:
+    """NaN where every row has its label."""
+    rates = verdict.estimated.rates if verdict.estimated else {}
+    keys = [
+        *(f"coverage:{label}" for label in verdict.table.classes),
+        "wrong_singleton",
+        "accuracy",
+    ]
+    return {f"estimated_{k}": math.nan if (rate := rates.get(k)) is None else rate for k in keys}

@@ -42,3 +42,4 @@ class Standing:
     drifted: bool = False
     challenger: int | None = None
     undelivered: int = 0
+    waiting: int = 0  # windows whose labels are not fit to be tested yet

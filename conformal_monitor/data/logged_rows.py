@@ -1,14 +1,14 @@
 """Fetching whole windows into memory, with the time at which each label came."""
 
 from dataclasses import dataclass
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
+from conformal_monitor.core.calibration import Sample
 from conformal_monitor.core.errors import InputError
-from conformal_monitor.core.groups import Span
-from conformal_monitor.core.inputs import UNLABELLED, Floats, Ints, Label
+from conformal_monitor.core.inputs import UNLABELLED, Ints, Label, as_probabilities, tie_tolerance
 from conformal_monitor.data.backends.base import Relation
 from conformal_monitor.data.grouping import group_rows
 from conformal_monitor.data.limits import MOST_REFERENCE_ROWS
@@ -22,15 +22,10 @@ from conformal_monitor.settings.combined import Settings
 class LoggedRows:
     """Rows in the order of their ``windows``. A label came ``lags`` windows after its row's."""
 
-    classes: tuple[Label, ...]
-    proba: Any
-    codes: Ints
+    rows: Sample
     windows: Ints
     lags: Ints
-    chances: Floats | None
     segments: pd.DataFrame | None
-    groups: Ints | None
-    span: Span
 
     @classmethod
     def fetch(
@@ -55,13 +50,12 @@ class LoggedRows:
         rows = rows[join.codes(rows) >= UNLABELLED].reset_index(drop=True)
         lags = rows["late"].astype(float).fillna(0) if "late" in rows else np.zeros(len(rows))
         segments = {name: segment_values(rows[alias]) for alias, name in counter.segments.items()}
+        proba = values_of(rows, scores)
+        cases = as_probabilities(proba, classes), join.codes(rows), False, tie_tolerance(proba)
+        groups = group_rows(rows, relation.clock, settings)
         return cls(
-            classes,
-            values_of(rows, scores),
-            join.codes(rows),
+            Sample(classes, *cases, *groups, chances=join.check_chances(rows)),
             rows["win"].to_numpy(np.int64),
             np.maximum(np.asarray(lags, np.int64), 0),
-            join.check_chances(rows),
             pd.DataFrame(segments) if segments else None,
-            *group_rows(rows, relation.clock, settings),
         )

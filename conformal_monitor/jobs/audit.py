@@ -12,12 +12,15 @@ from conformal_monitor.core.display import notebook_html
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.history import Event, History, WindowRecord, windows_frame
 from conformal_monitor.core.recalibration import Need
-from conformal_monitor.core.standing import RECENT_WINDOWS, TROUBLE, Standing
+from conformal_monitor.core.standing import RECENT_WINDOWS, SEVERITY, TROUBLE, Standing
+from conformal_monitor.core.verdict import Status
+from conformal_monitor.core.wording import counted
 from conformal_monitor.jobs.wiring import Model, with_model
 from conformal_monitor.loop import judge, manual, messages, status
 from conformal_monitor.loop.draft import Draft
 from conformal_monitor.loop.interfaces import Observer
 from conformal_monitor.loop.respond import Outcome
+from conformal_monitor.reporting.situation import waiting_for_labels
 from conformal_monitor.settings.combined import Settings
 
 
@@ -25,7 +28,8 @@ from conformal_monitor.settings.combined import Settings
 class AuditResult:
     """What one run added to the ledger, and how the model stands ``now``.
 
-    ``need`` is a recalibration that the remaining windows wait for.
+    ``need`` is a recalibration that the remaining windows wait for. ``revised`` numbers the
+    earlier windows that were written again, for labels that came late or were corrected.
     """
 
     name: str
@@ -34,11 +38,13 @@ class AuditResult:
     now: Standing
     need: Need | None
     link: str | None
+    revised: tuple[int, ...] = ()
 
     @property
     def status(self) -> str:
         """The model's status, or a drift or breach that this run met and has repaired."""
-        return status.of_run(self.now, self.windows).value
+        met = [Status(event.kind) for event in self.events if event.kind in TROUBLE]
+        return max([status.of_run(self.now, self.windows), *met], key=SEVERITY.__getitem__).value
 
     @property
     def standing(self) -> str:
@@ -55,6 +61,17 @@ class AuditResult:
         if self.now.status not in TROUBLE or self.now.version == self.now.champion:
             return ""
         return f"It is that of version {self.now.version}, which is no longer @champion."
+
+    @property
+    def about_labels(self) -> str:
+        """What late labels have changed, and what is still to come."""
+        sentences = [f"{counted(len(self.revised), 'earlier window')} revised."] * bool(
+            self.revised
+        )
+        sentences += filter(None, [waiting_for_labels(self.now.waiting)])
+        if self.windows and (estimate := self.windows[-1].verdict.estimated):
+            sentences.append(f"Estimated: {estimate.sentence(self.windows[-1].number)}")
+        return " ".join(sentences)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each new window."""
@@ -111,7 +128,9 @@ def run_audit(
         model.log_report()
         added = tuple(model.committed.windows), tuple(model.committed.events)
         now = status.standing(model.loop.draft.state)
-        return AuditResult(name, *added, now, need, model.link())
+        return AuditResult(
+            name, *added, now, need, model.link(), tuple(sorted(model.loop.draft.revised))
+        )
 
     return with_model(name, settings, work, data, observer)
 

@@ -1,5 +1,6 @@
 """A backtest: the loop itself, run on a history, with its ledger and registry in memory."""
 
+import math
 from bisect import bisect_left
 from dataclasses import replace
 from typing import Any
@@ -14,8 +15,10 @@ from conformal_monitor.data.rows import Rows
 from conformal_monitor.jobs.backtest_result import Backtest
 from conformal_monitor.jobs.register_calibration import calibrate_and_audit
 from conformal_monitor.jobs.register_checks import Labelled
+from conformal_monitor.loop.delayed import DelayedLog, replay_with_delay
 from conformal_monitor.loop.memory import replay
 from conformal_monitor.settings.combined import Settings
+from conformal_monitor.settings.windows import Length
 
 # Nobody is there to promote, and a history has no clock.
 _UNATTENDED = {"promotion": "automatic", "stale_after": None, "full_check": False}
@@ -27,6 +30,8 @@ def run_backtest(settings: Settings, *, data: Any = None) -> Backtest:
         raise InputError("Say how many of the first rows calibrate and audit: --reference-rows N.")
     if not (settings.rows or settings.every):
         raise InputError("Say what a window is: --rows N, or --time COLUMN with --every 1d.")
+    if settings.label_time and not (settings.time or settings.every):
+        raise InputError("To replay --label-time, name the column of prediction times: --time.")
     settings = settings.model_copy(update=_UNATTENDED | ({"since": None} if settings.rows else {}))
     rows = read_reference(settings, data, first=wanted)
     if rows.proba is None:
@@ -51,7 +56,9 @@ def run_backtest(settings: Settings, *, data: Any = None) -> Backtest:
         elif left := (log.newest()[0] or 0) % settings.rows:
             notices.append(f"The last {left:,} rows fill no window, and were left out.")
         audit = _first_audit(rows, settings, notices)
-        source = _AfterReference(log, windows[taken:])
+        source: _AfterReference | DelayedLog = _AfterReference(log, windows[taken:])
+        if settings.label_time or settings.label_delay:
+            source = _delayed(log, windows[taken:], settings)
         frozen = history = _replay(audit, source, settings)
         if len(history.baselines) > 1:
             frozen = _replay(audit, source, settings.model_copy(update={"recalibrate": "never"}))
@@ -71,8 +78,23 @@ class _AfterReference:
         return self.windows
 
 
+def _delayed(log: Log, windows: list[Window], settings: Settings) -> DelayedLog:
+    logged = log.history(windows[0].number, windows[-1].number)
+    if settings.every:
+        delay = settings.delay_time.total_seconds() / Length.parse(settings.every).seconds
+    elif settings.delay_rows:
+        delay = settings.delay_rows / (settings.rows or 1)
+    else:  # windows of rows with a delay in time: as many as it holds back at the end
+        delay = len(log.ended_windows())
+    rows = logged.rows, logged.windows, logged.lags
+    return DelayedLog(windows, *rows, math.ceil(delay), logged.segments)
+
+
 def _replay(audit: Audit, source: Any, settings: Settings) -> History:
-    history = replay(audit, source, settings, source.windows[0].number)
+    if isinstance(source, DelayedLog):
+        history = replay_with_delay(audit, source, settings)
+    else:
+        history = replay(audit, source, settings, source.windows[0].number)
     # That the first rule serves the first window is no event of the history.
     return replace(history, events=history.events[1:])
 

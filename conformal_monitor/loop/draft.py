@@ -49,6 +49,7 @@ class Draft:
         self.state: State = ledger.state()
         self.strategy = settings.recalibrator(self.state.recalibrator)
         self.changes = Changes()
+        self.revised: set[int] = set()  # by this run
         self._outbox = outbox
         self._audits: dict[int, Audit] = {}
         self._monitors: dict[int, Monitor] = {}
@@ -148,6 +149,7 @@ class Draft:
     def close(self) -> Changes:
         """Bring the state up to date, and hand over the changes since the last time."""
         state, changes, self.changes = self.state, self.changes, Changes()
+        self.revised |= changes.revised
         keep = {state.champion, *state.latest.judged_by}
         keep |= {baseline.number for baseline in state.baselines[-_RECENT_BASELINES:]}
         keep |= {part.baseline for window in changes.windows for part in window.parts}

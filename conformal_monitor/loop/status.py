@@ -87,4 +87,5 @@ def _about(state: State, baseline: BaselineState) -> Standing:
         drifted=baseline.drifted,
         challenger=None if state.challenger is None else state.challenger.version,
         undelivered=len(state.outbox),
+        waiting=len(state.labels.waiting),
     )

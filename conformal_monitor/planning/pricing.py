@@ -54,8 +54,14 @@ def window_costs(table: Table, settings: Settings) -> tuple[dict[str, float], st
     costs = configured_costs(settings, table.classes)
     if costs is None or not table.n:
         return {}, None
-    pricing = costs.price(table)
-    return {"cost": pricing.cost, "cost/best": pricing.best_cost}, _notice(pricing)
+    pricing = even = costs.price(table)
+    if table.weights is not None:
+        # The cost is that of all cases; the doubt, that of a sample at the least chance.
+        pricing, even = (
+            costs.price(Table(table.classes, np.rint(table.cases / step).astype(np.int64)))
+            for step in (1, min(table.heaviest, table.cases.max()))
+        )
+    return {"cost": pricing.cost, "cost/best": pricing.best_cost}, _notice(even)
 
 
 def _notice(pricing: Pricing) -> str | None:

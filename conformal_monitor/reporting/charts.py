@@ -14,7 +14,17 @@ from conformal_monitor.core.wording import level
 
 # Each has its look in page.css, and no two differ by colour alone.
 Style = Literal[
-    "main", "other", "envelope", "outside", "missed", "limit", "version", "onset", "drift", "breach"
+    "main",
+    "other",
+    "envelope",
+    "outside",
+    "missed",
+    "limit",
+    "version",
+    "onset",
+    "drift",
+    "breach",
+    "estimate",
 ]
 Point = tuple[float, float | None]
 

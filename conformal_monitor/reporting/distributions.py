@@ -23,7 +23,8 @@ def score_chart(rule: Rule, label: Label, observed: Counts, expected: Counts | N
     cuts = _cuts(rule, index)[::-1]
 
     def by_bin(counts: Counts) -> Ints:
-        return np.asarray(counts.cells[index, : len(cuts) + 1].sum(axis=1)[::-1])
+        cases = counts.weighed.cells[0, index, : len(cuts) + 1].sum(axis=1)
+        return np.asarray(np.rint(cases[::-1]), np.int64)
 
     threshold = int((~rule.binning.covered[index, : len(cuts) + 1]).sum())
     starts = _without_slivers(by_bin(rule.calibration_counts), threshold)

@@ -5,6 +5,7 @@ from typing import Self
 
 from conformal_monitor.core import wording
 from conformal_monitor.core.diagnosis import Diagnosis
+from conformal_monitor.core.estimate import ASSUMPTION
 from conformal_monitor.core.history import History, WindowRecord
 from conformal_monitor.core.standing import RECENT_WINDOWS, TROUBLE, NextStep
 from conformal_monitor.core.verdict import Status
@@ -81,7 +82,8 @@ class Situation:
 
 def assess(history: History) -> Situation:
     standing, incident = history.standing, Incident.last_in(history)
-    remarks = [("Notice", text) for text in _notices(history)]
+    remarks = [("Labels", waiting_for_labels(standing.waiting)), ("Estimated", _estimated(history))]
+    remarks += [("Notice", text) for text in _notices(history)]
     if incident is not None and standing.status in TROUBLE:
         facts = [
             ("Since", _since(history, incident)),
@@ -94,6 +96,22 @@ def assess(history: History) -> Situation:
         facts = [("Why", standing.silence), *remarks]
         facts += [] if incident is None else _aftermath(history, incident)
     return Situation(history, tuple(fact for fact in facts if fact[1]), incident)
+
+
+def waiting_for_labels(windows: int) -> str:
+    if not windows:
+        return ""
+    return (
+        f"{wording.counted(windows, 'window')} still {'lack' if windows > 1 else 'lacks'} labels. "
+        "Until those are in, or look like a fair sample, only a breach that no missing label "
+        "could undo is reported."
+    )
+
+
+def _estimated(history: History) -> str:
+    if not history.windows or (estimate := history.windows[-1].verdict.estimated) is None:
+        return ""
+    return f"{estimate.sentence(history.windows[-1].number)} {ASSUMPTION}"
 
 
 def _since(history: History, incident: Incident) -> str:

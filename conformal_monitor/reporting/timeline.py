@@ -6,7 +6,10 @@ from dataclasses import dataclass
 from itertools import groupby, pairwise
 from typing import Literal
 
+import numpy as np
+
 from conformal_monitor.core import wording
+from conformal_monitor.core.estimate import ASSUMPTION
 from conformal_monitor.core.history import History, WindowRecord
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.kpi import KPI
@@ -28,6 +31,8 @@ _STRIPS: dict[_Trouble, float] = {"drift": 0.025, "breach": 0.07}
 _LEGEND = {
     "line main": "observed",
     "line other": "frozen rule",
+    "line estimate": "estimated, with the rows that lack a label",
+    "boxes estimate": "its range",
     "boxes envelope": "envelope",
     "dots outside": "outside it",
     "line limit": "promise, alarm",
@@ -73,7 +78,9 @@ def timeline(
     if not coverage_only:
         charts += [_evidence_chart(frame, test, periods) for test in ("breach", "drift")]
     remark = f"Each point pools up to {pooled} windows." if pooled > 1 else ""
-    return Timeline(title, remark, charts)
+    if any(record.verdict.estimated for record in records):
+        remark += f" Observed figures are those of the labels so far. {ASSUMPTION}"
+    return Timeline(title, remark.strip(), charts)
 
 
 def _periods(records: list[WindowRecord], size: int) -> list[Period]:
@@ -148,18 +155,41 @@ def _kpi_chart(frame: _Frame, kpi: KPI, periods: list[Period], frozen: list[Peri
     promises = [(p, promise_for(p.audit, kpi)) for p in known]
     limit = [(x, promise) for p, promise in promises for x in (p.first - 0.5, p.last + 0.5)]
     rates = [y for _, y in (*points, *others, *limit) if y is not None]
-    rates += [end for box in band for end in box[2:]]
+    estimates = [(period, _estimate(period, kpi)) for period in known]
+    ranges = [(p.first - 0.5, p.last + 0.5, own[1], own[2]) for p, own in estimates if own]
+    rates += [end for box in (*band, *ranges) for end in box[2:]]
     note = "of all cases" if kpi.label is None else ""
-    chart = Chart(title_of(kpi), frame.axis, Axis.of_rates(rates), note if band else "no data")
+    chart = Chart(
+        title_of(kpi), frame.axis, Axis.of_rates(rates), note if band or ranges else "no data"
+    )
     chart.boxes(band, "envelope")
+    chart.boxes(ranges, "estimate")
     frame.mark(chart)
     chart.line(limit, "limit")
+    chart.line(
+        [(_middle(period), own[0] if own else None) for period, own in estimates], "estimate"
+    )
     chart.line(others, "other")
     _series(chart, points)
     chart.dots([(_middle(p), c.rate) for p, c in found if not c.inside], "outside")
-    for period, comparison in found:
-        chart.tip(_middle(period), f"{_heading(period)}\n{counts_behind(comparison)}")
+    for (period, comparison), (_, own) in zip(found, estimates, strict=True):
+        guess = "\nEstimated {} ({} to {})".format(*map(wording.percent, own)) if own else ""
+        chart.tip(_middle(period), f"{_heading(period)}\n{counts_behind(comparison)}{guess}")
     return chart
+
+
+def _estimate(period: Period, kpi: KPI) -> tuple[float, ...] | None:
+    """The rate and its range, averaged by rows; None unless some window has an estimate of it."""
+    verdicts, figures, rows = [part.verdict for part in period.parts], [], []
+    if not any(v.estimated and kpi.key in v.estimated.ranges for v in verdicts):
+        return None
+    for verdict in verdicts:
+        estimated = verdict.estimated
+        rate = estimated.rates[kpi.key] if estimated else verdict.table.rate(kpi)
+        if rate is not None:
+            figures.append((rate, *(estimated.ranges[kpi.key] if estimated else (rate, rate))))
+            rows.append(verdict.counts.rows)
+    return tuple(np.average(figures, axis=0, weights=rows).tolist())
 
 
 def _evidence_chart(frame: _Frame, test: str, periods: list[Period]) -> Chart:

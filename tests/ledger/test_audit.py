@@ -110,7 +110,7 @@ def test_changed_rows_are_reported_once_and_not_counted_again(model):
     model.live(3)
     model.audit()
     log = pd.read_csv(model.log, dtype=str)
-    log.loc[ROWS + 5, "y"] = str(1 - int(log.y[ROWS + 5]))
+    log.loc[ROWS + 5, "p"] = str(1 - float(log.p[ROWS + 5]))
     log.to_csv(model.log, index=False)
     before = metric("coverage")
     assert "window 2 changed" in model.run("audit").err
