@@ -1,0 +1,1 @@
+"""Labels that come late, for a few cases only, or not yet."""

@@ -1,0 +1,165 @@
+"""The hotel log with its real label delays.
+
+    python -m benchmarks.labels.hotel DATA_FOLDER estimates
+    python -m benchmarks.labels.hotel DATA_FOLDER alerts --runs 40
+
+``estimates`` replays the log week by week, and sets each week's first figures against its last.
+``alerts`` puts whole days in random order, each with its delays, so that nothing drifts.
+"""
+
+import argparse
+from dataclasses import replace
+from datetime import timedelta
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from conformal_monitor.core.calibration import Sample
+from conformal_monitor.core.history import WindowRecord
+from conformal_monitor.core.windows import Window
+from conformal_monitor.data.rows import Rows
+from conformal_monitor.jobs.register_calibration import calibrate_and_audit
+from conformal_monitor.jobs.register_checks import Labelled
+from conformal_monitor.loop.delayed import DelayedLog, replay_with_delay
+from conformal_monitor.loop.interfaces import Observer
+from conformal_monitor.settings.combined import make_settings
+
+CLASSES = ("cancelled", "no_show", "stayed")
+LARGE = ("cancelled", "stayed")
+REFERENCE_DAYS, AUDITED_DAYS = 28, 100
+
+
+class FirstLooks(Observer):
+    def __init__(self):
+        self.verdicts = []
+
+    def committed(self, items):
+        self.verdicts += [item.verdict for item in items if isinstance(item, WindowRecord)]
+
+
+def read(folder):
+    log = pd.read_csv(folder / "hotel_scored.csv.gz", parse_dates=["time", "label_time"])
+    log["day"] = (log["time"] - log["time"].min()).dt.days
+    log["delay"] = (log["label_time"] - log["time"]).dt.days.clip(lower=0)
+    return log
+
+
+def probabilities(log):
+    return log[[f"proba_{name}" for name in CLASSES]].to_numpy()
+
+
+def prepare(log, reference_days, days, settings):
+    """The first days' audit, and the rest in windows of so many ``days``."""
+    rows = Sample.of(probabilities(log), log["y"], CLASSES)
+    day = log["day"].to_numpy() - reference_days
+    reference, live = np.flatnonzero(day < 0), np.flatnonzero(day >= 0)
+    first = rows.take(reference).grouped(day[reference] + reference_days, timedelta(days=1))
+    read_rows = Rows(CLASSES, first.values, first.labels)
+    audit = calibrate_and_audit(Labelled(first, read_rows, None), None, settings).audit
+    numbers = day[live] // days + 1
+    lags = (day + log["delay"].to_numpy())[live] // days + 1 - numbers
+    edges = pd.date_range("2016-01-04", periods=numbers.max() + 1, freq=f"{days}D", tz="UTC")
+    windows = [
+        Window(n, edges[n - 1].isoformat(), edges[n].isoformat()) for n in range(1, len(edges))
+    ]
+    return audit, DelayedLog(windows, rows.take(live), numbers, lags)
+
+
+def estimates(log):
+    results = {}
+    for weeks in (4, 8, 13):
+        settings, first = make_settings(every="1w", recalibrate="never"), FirstLooks()
+        whole = log[log["day"] < (log["day"].max() + 1) // 7 * 7]
+        audit, delayed = prepare(whole, 7 * weeks, 7, settings)
+        history = replay_with_delay(audit, delayed, settings, first)
+        for name in LARGE:
+            truth = np.array([window.verdict.coverage[name] for window in history.windows])
+            seen = np.array([verdict.coverage[name] for verdict in first.verdicts], float)
+            guess = np.array([verdict.estimated.coverage[name] for verdict in first.verdicts])
+            low, high = np.array([v.estimated.ranges[f"coverage:{name}"] for v in first.verdicts]).T
+            results[weeks, name] = {
+                "coverage": 100 * truth.mean(),
+                "labels so far": 100 * np.nanmean(np.abs(seen - truth)),
+                "estimated": 100 * np.abs(guess - truth).mean(),
+                "with hindsight": 100 * np.abs(hindsight(audit.rule, delayed, name) - truth).mean(),
+                "% in range": 100 * np.mean((low <= truth) & (truth <= high)),
+            }
+    print("Error of a week's coverage at the end of that week, in points")
+    print(pd.DataFrame(results).T.rename_axis(["reference weeks", "class"]).round(2).to_string())
+
+
+def hindsight(rule, log, name):
+    """Each week's waiting rows filled in from the final labels of all other weeks, later too."""
+    position = CLASSES.index(name)
+    standing = rule.binning.standings(log.rows.values)[:, position]
+    covered = rule.binning.membership(log.rows.values)[:, position]
+    own, waits, estimated = log.rows.codes == position, log.lags > 0, []
+    for window in log.windows:
+        week = log.numbers == window.number
+        others, size = waits & ~week, standing.max() + 1
+        cases, rows = (np.bincount(standing[others], w, size) for w in (own[others], None))
+        filled = np.where(waits, ((cases + 0.5) / (rows + 1))[standing], own)
+        estimated.append(filled[week & covered].sum() / filled[week].sum())
+    return np.array(estimated)
+
+
+def shuffled(log, rng):
+    """Only bookings before March 2017, since later ones with long delays are not in the source."""
+    log = log[log["time"] < "2017-03-01"]
+    days = rng.permutation(log["day"].unique())[: REFERENCE_DAYS + AUDITED_DAYS]
+    moved = log.assign(day=log["day"].map(dict(zip(days, range(len(days)), strict=True))))
+    return moved.dropna(subset="day").astype({"day": int}).sort_values("day", kind="stable")
+
+
+def with_fall(log, since, fall):
+    """The model's odds of a stay fall from a day on."""
+    odds = probabilities(log) * np.exp(-fall * np.outer(log["day"] >= since, [0, 0, 1]))
+    names = [f"proba_{name}" for name in CLASSES]
+    return log.assign(**dict(zip(names, (odds / odds.sum(axis=1, keepdims=True)).T, strict=True)))
+
+
+def alerts(log, runs):
+    settings, rng, rows = (
+        make_settings(every="1d", recalibrate="never"),
+        np.random.default_rng(0),
+        [],
+    )
+    for run in range(runs):
+        days = shuffled(log, rng)
+        audit, delayed = prepare(days, REFERENCE_DAYS, 1, settings)
+        row = {"late labels": first_alert(audit, delayed, settings)}
+        row["counted once"] = first_alert(
+            audit, delayed, make_settings(every="1d", recalibrate="never", label_horizon="0")
+        )
+        row["no delay"] = first_alert(audit, replace(delayed, lags=0 * delayed.lags), settings)
+        if run < runs // 4:
+            changed = with_fall(days, REFERENCE_DAYS + 20, 2)
+            row["found"] = (
+                first_alert(*prepare(changed, REFERENCE_DAYS, 1, settings), settings) - 20
+            )
+        rows.append(row)
+    table = pd.DataFrame(rows)
+    print(f"Runs of {runs} with a drift or breach alert, though nothing changed")
+    print(np.isfinite(table.drop(columns="found")).sum().to_string())
+    print("Days until a fall of 2 in the log odds of a stay raises an alert")
+    print(sorted(table["found"].dropna()))
+
+
+def first_alert(audit, log, settings):
+    events = replay_with_delay(audit, log, settings).events
+    return min((e.window for e in events if e.kind in ("drift", "breach")), default=np.inf)
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data", type=Path)
+    parser.add_argument("what", choices=["estimates", "alerts"])
+    parser.add_argument("--runs", type=int, default=40)
+    arguments = parser.parse_args()
+    log = read(arguments.data)
+    estimates(log) if arguments.what == "estimates" else alerts(log, arguments.runs)
+
+
+if __name__ == "__main__":
+    main()
