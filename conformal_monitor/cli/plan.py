@@ -25,7 +25,7 @@ _MOST_ROWS = 10
     LogSettings,
     *("base_model", "classes", "score_output", "logits", "alpha", "delta", "class_window"),
     *("method", "joint_delta", "always_include", "audit_share"),
-    *("rows", "budgets", "false_alarm", "seed"),
+    *("rows", "every", "budgets", "false_alarm", "seed"),
     PlanningSettings,
 )
 def plan(
@@ -52,6 +52,7 @@ def plan(
         summary["best"] and f"Best: {words.best_sentence(summary)}",
         in_view and " ".join(words.cost_sentences(summary, in_view)),
         f"{words.labels_sentence(summary)} {words.detection_sentence(summary)}",
+        words.budget_sentence(summary),
         f"{words.CAVEAT} {words.next_step(summary)}",
     ]
     for paragraph in filter(None, paragraphs):

@@ -6,12 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from conformal_monitor.core.binning import OWN
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import Bools, Floats
 from conformal_monitor.core.rule import Rule
 
 # No case's chance is below this share of an even one: a change may come where the model is sure.
-_FLOOR = 0.5
+_FLOOR = 0.4
+_MODEL_ROWS = 30  # what the model's own probability is worth against calibration rows
 
 
 def pick_labels(
@@ -100,5 +102,9 @@ def _worth(rule: Rule, values: Floats, member: Bools) -> Floats:
     alpha = np.array([entry.alpha for entry in rule.by_class])
     # Scores of one's own say nothing about chances, so only the set is used.
     likely = np.where(member, 1 - alpha, alpha * cases / cases.sum()) if rule.own_scores else values
+    if (seen := rule.calibration_counts.standings) is not None:
+        # The model may be surer, or less sure, than the calibration rows bear out.
+        alike = seen[np.arange(len(cases)), rule.binning.standings(values)]
+        likely = (alike[..., OWN] + _MODEL_ROWS * likely) / (alike.sum(axis=2) + _MODEL_ROWS)
     moves = (~member - alpha) ** 2 / (alpha * (1 - alpha)) / (cases / cases.sum()) ** 2
     return np.asarray(np.sqrt((likely * moves).sum(axis=1)) + 1e-9)

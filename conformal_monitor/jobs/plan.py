@@ -23,7 +23,13 @@ def run_plan(
         if settings.base_model is not None:
             base = StagedBase.of(settings.base_model, Path(scratch), settings.code_paths)
         reader = Reader(settings.model_copy(update={"store_features": False}), base, stated)
-        sample = reader.read(None).sample
+        read = reader.read(None).sample
+    sample = read.thinned(settings.seed)
+    if len(sample) < len(read):
+        reader.notices.append(
+            f"A plan knows no weights, so it uses an even sample of {len(sample):,} of the "
+            f"{len(read):,} labels. register uses them all."
+        )
     outline = make_outline(sample, settings)
     page = plan_page(name or "conformal-monitor", outline.summary, outline.swept)
     try:

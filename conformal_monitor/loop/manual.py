@@ -126,7 +126,7 @@ def _audit_since(draft: Draft, first: int) -> Audit:
             part.verdict.counts
             for window in draft.ledger.windows_since(first)
             for part in window.parts
-            if part.verdict.audit.rule == rule
+            if part.verdict.audit.rule == rule and window.number not in draft.state.labels.waiting
         ),
         rule.binning.empty(),
     )

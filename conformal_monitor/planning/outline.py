@@ -23,6 +23,7 @@ from conformal_monitor.planning.choice import (
 )
 from conformal_monitor.planning.costs import Costs, threshold_rule
 from conformal_monitor.planning.delay import detection_delay
+from conformal_monitor.planning.label_budget import plan_labelling
 from conformal_monitor.planning.leave_one_out import leave_one_out_sample
 from conformal_monitor.planning.limits import Constraint
 from conformal_monitor.planning.polygon import cost_polygon
@@ -85,6 +86,8 @@ def make_outline(sample: Sample, settings: Settings) -> Outline:
         "threshold_classifier": describer.threshold_classifier(),
         "labels": [_labels(sample, c, request) for c, request in enumerate(requests)],
         "detection": in_view and _detection(in_view, settings, describer.window_rows),
+        "labelling": in_view
+        and plan_labelling(in_view.rule, sample, settings, describer.window_rows),
     }
     return Outline(summary, swept.to_frame([*aims, *_DEFAULT_FRONT]), tuple(notices))
 

@@ -1,5 +1,6 @@
 """A plan in words and table cells, for the terminal and for its page."""
 
+import math
 import shlex
 from collections.abc import Sequence
 from typing import TypeVar
@@ -133,6 +134,30 @@ def labels_sentence(plan: Json) -> str:
         f"Class {scarcest['class']} is the scarcest: it has {counted(scarcest['rows'], 'row')}, "
         f"and alpha {scarcest['alpha']:g} needs {scarcest['rows_needed']:,} for calibration."
         + ("" if deployed is None else f" With all of them, expect {percent(deployed)} misses.")
+    )
+
+
+def budget_sentence(plan: Json) -> str:
+    found = plan["labelling"]
+    if not found or not found["budgets"]:
+        return ""
+    days = found["window_days"]
+
+    def after(windows: int | None) -> str:
+        if windows is None:
+            return f"over {after(365)}"
+        return counted(math.ceil(windows * days), "day") if days else counted(windows, "window")
+
+    clauses = [
+        f"{after(own['picked'])} with {own['labels']:,} picked"
+        f"{' (every deferred case among them)' * own['all_deferred']} or {after(own['random'])} "
+        "with as many at random"
+        for own in found["budgets"]
+    ]
+    return (
+        f"Of {found['window_rows']:,} rows a {'day' if days == 1 else 'window'}, a fall of class "
+        f"{found['class']} to {level(found['coverage'])} is typically a breach after "
+        f"{after(found['every_label'])} with every label; {'; '.join(clauses)}."
     )
 
 

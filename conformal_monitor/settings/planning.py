@@ -1,7 +1,7 @@
 """Options for costs and planning."""
 
 import math
-from typing import Self
+from typing import Any, Self
 
 from pydantic import field_validator, model_validator
 
@@ -38,6 +38,25 @@ class PlanningSettings(Section):
         "The KPIs that plan trades against each other. By default deferral and wrong_singleton.",
         example=["deferral", "wrong_singleton"],
     )
+
+    label_budget: list[int] | None = option(
+        None,
+        "Labels for each window, for which plan gives the time to a breach. By default 5% to 50% "
+        "of its rows.",
+        example=[100, 250],
+    )
+
+    @field_validator("label_budget", mode="before")
+    @classmethod
+    def _one_or_more_budgets(cls, labels: Any) -> Any:
+        return [labels] if isinstance(labels, int) else labels
+
+    @field_validator("label_budget")
+    @classmethod
+    def _some_labels(cls, labels: list[int] | None) -> list[int] | None:
+        if labels and min(labels) < 1:
+            raise ValueError("Give a number of labels above 0")
+        return labels
 
     @field_validator("costs")
     @classmethod
