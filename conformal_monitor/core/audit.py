@@ -1,5 +1,7 @@
 """An audit: what a frozen rule did on rows it never saw, and so what to expect of it."""
 
+import binascii
+import zlib
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from functools import cached_property
@@ -11,16 +13,19 @@ from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.display import notebook_html
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json, check_version, stamp
+from conformal_monitor.core.groups import AuditGroups
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.intervals import (
     Envelope,
     Interval,
     beta_binomial_envelope,
+    clopper_pearson,
     envelope_ends,
 )
 from conformal_monitor.core.kpi import KPI, cell_kpi, resolve_kpi, standard_kpis
 from conformal_monitor.core.ssbc import check_share
 from conformal_monitor.core.table import Table
+from conformal_monitor.core.variation import INDEPENDENT, Dispersion, Variation
 
 if TYPE_CHECKING:
     from conformal_monitor.core.rule import Rule
@@ -69,6 +74,8 @@ class Audit:
         tested against them.
     inflation
         Envelopes are as wide as if there were this many times fewer rows.
+    groups
+        The counts by group, if the rows came in groups. Intervals and envelopes allow for them.
 
     Examples
     --------
@@ -88,19 +95,40 @@ class Audit:
     counts: Counts | None
     selected: bool = False
     inflation: float = 1.0
+    groups: AuditGroups | None = None
 
     @property
     def proxy(self) -> bool:
         """Whether the table comes from leave-one-out, and so is a planning aid only."""
         return self.counts is None
 
+    @cached_property
+    def variation(self) -> Variation:
+        """How much rates vary from one of the audit's groups to another."""
+        return self._variation_in(self.usual_kpis)
+
+    @cached_property
+    def usual_kpis(self) -> list[KPI]:
+        """What a window is compared on: the named KPIs, and the cells."""
+        classes = self.rule.classes
+        kpis = standard_kpis(classes)
+        if len(classes) > _MOST_CLASSES_FOR_ALL_KPIS:
+            kpis = [kpi for kpi in kpis if kpi.label is None or kpi.name == "coverage"]
+        if len(classes) <= _MOST_CLASSES_FOR_CELLS:
+            kpis += [cell_kpi(region, label) for region in self.table.regions for label in classes]
+        return kpis
+
     def rate(self, kpi: str | KPI, label: Label | None = None) -> float | None:
         """A KPI's rate, overall or for one class; None if its denominator is empty."""
         return self.table.rate(kpi, label)
 
     def interval(self, kpi: str | KPI, label: Label | None = None, level: float = 0.95) -> Interval:
-        """The Clopper-Pearson interval for a KPI's true rate."""
-        return self.table.interval(kpi, label, level)
+        """The Clopper-Pearson interval for a KPI's true rate, at what its groups are worth."""
+        resolved = resolve_kpi(kpi, label)
+        count, total = self.table.count(resolved)
+        variation = self._variation_of(resolved)
+        luck = variation.of(resolved.key) * max(total / variation.audit_windows - 1, 0)
+        return clopper_pearson(count, total, level, 1 / (1 + luck))
 
     def envelope(
         self,
@@ -114,25 +142,35 @@ class Audit:
         """The Beta-Binomial range for a KPI's count among ``m`` future cases.
 
         ``m`` counts the KPI's own denominator: cases of the class for a KPI by class, singletons
-        for purity. ``offset`` is the prior's: 1 is uniform, 0.5 is Jeffreys'.
+        for purity. ``offset`` is the prior's: 1 is uniform, 0.5 is Jeffreys'. If the audit
+        has groups, the cases are those of one new group.
         """
-        count, total = self.table.count(kpi, label)
-        return beta_binomial_envelope(
-            count / self.inflation, total / self.inflation, m, level, offset, self.proxy
-        )
+        resolved = resolve_kpi(kpi, label)
+        count, total = (n / self.inflation for n in self.table.count(resolved))
+        shrinkage = self._variation_of(resolved).shrinkage(resolved.key, total, 1)
+        return beta_binomial_envelope(count, total, m, level, offset, self.proxy, shrinkage)
 
     def compare(
-        self, table: Table, kpis: Iterable[str | KPI] | None = None, level: float = 0.95
+        self,
+        table: Table,
+        kpis: Iterable[str | KPI] | None = None,
+        level: float = 0.95,
+        *,
+        variation: Variation | None = None,
+        windows: float = 1,
     ) -> list[Comparison]:
         """A window's KPIs against their envelopes: by default the named ones, and the cells.
 
-        With more than ten classes, coverage is the only default KPI by class.
+        With more than ten classes, coverage is the only default KPI by class. The table may add
+        up several ``windows``, whose ``variation`` is by default that of the audit's groups.
         """
         check_share("level", level)
         comparisons = []
         for kpi, seen, among in self._usual_counts if kpis is None else self._counts(kpis):
             count, total = table.count(kpi)
-            ends = envelope_ends(seen / self.inflation, among / self.inflation, total, level)
+            known = seen / self.inflation, among / self.inflation
+            shrinkage = (variation or self._variation_of(kpi)).shrinkage(kpi.key, known[1], windows)
+            ends = envelope_ends(*known, total, level, shrinkage=shrinkage)
             expected = seen / among if among else None
             weighted = None if table.weights is None else table.rate(kpi)
             comparisons.append(Comparison(kpi, count, total, expected, *ends, weighted))
@@ -172,6 +210,7 @@ class Audit:
             "counts": None if self.counts is None else self.counts.to_dict(),
             "selected": self.selected,
             "inflation": self.inflation,
+            "groups": self.groups and self.groups.to_dict(),
         }
 
     @classmethod
@@ -185,8 +224,9 @@ class Audit:
         try:
             counts = None if stored["counts"] is None else Counts.from_dict(stored["counts"])
             table = Table.from_dict(stored["table"])
-            return cls(rule, table, counts, stored["selected"], stored["inflation"])
-        except (KeyError, TypeError) as error:
+            groups = AuditGroups.from_dict(stored["groups"]) if stored.get("groups") else None
+            return cls(rule, table, counts, stored["selected"], stored["inflation"], groups)
+        except (KeyError, TypeError, zlib.error, binascii.Error) as error:
             raise InputError(f"The stored audit is damaged ({error!r}). Restore it.") from error
 
     def _counts(self, kpis: Iterable[str | KPI]) -> list[tuple[KPI, int, int]]:
@@ -194,10 +234,14 @@ class Audit:
 
     @cached_property
     def _usual_counts(self) -> list[tuple[KPI, int, int]]:
-        classes = self.rule.classes
-        kpis = standard_kpis(classes)
-        if len(classes) > _MOST_CLASSES_FOR_ALL_KPIS:
-            kpis = [kpi for kpi in kpis if kpi.label is None or kpi.name == "coverage"]
-        if len(classes) <= _MOST_CLASSES_FOR_CELLS:
-            kpis += [cell_kpi(region, label) for region in self.table.regions for label in classes]
-        return self._counts(kpis)
+        return self._counts(self.usual_kpis)
+
+    def _variation_of(self, kpi: KPI) -> Variation:
+        is_usual = self.groups is None or kpi in self.usual_kpis
+        return self.variation if is_usual else self._variation_in([kpi])
+
+    def _variation_in(self, kpis: list[KPI]) -> Variation:
+        if self.groups is None:
+            return INDEPENDENT
+        tables = map(self.rule.table, self.groups.counts)
+        return Dispersion(kpis, tables).variation(self.groups.number)

@@ -11,7 +11,14 @@ import numpy as np
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.binning import choose_edges, make_binning
 from conformal_monitor.core.errors import InputError, warn
-from conformal_monitor.core.groups import GroupedScores, Span, blocks, encode_groups
+from conformal_monitor.core.groups import (
+    AuditGroups,
+    GroupedScores,
+    Span,
+    blocks,
+    encode_groups,
+    even_groups,
+)
 from conformal_monitor.core.inputs import (
     Floats,
     Ints,
@@ -35,6 +42,8 @@ PerClass = float | Mapping[Any, float]
 WindowPerClass = int | Mapping[Any, int | None] | None
 
 _ROWS_TO_TELL_DIRECTION = 20_000
+# An audit keeps its latest groups: fewer of them, the more cells each has.
+_GROUPS_KEPT, _CELLS_KEPT, _MOST_CELLS = (28, 96), 100_000, 5_000_000
 _STRETCHES_CHANCE = 0.001  # that independent rows are taken for dependent ones, by their order
 
 
@@ -103,7 +112,7 @@ class Sample:
         if self.groups is None:
             return False
         chances = [self._grouped_scores(c).chance_alike() for c in range(len(self.classes))]
-        return min(chances) < _STRETCHES_CHANCE / len(chances)
+        return bool(min(chances) < _STRETCHES_CHANCE / len(chances))
 
     def __len__(self) -> int:
         return len(self.codes)
@@ -144,7 +153,18 @@ class Sample:
     def audit(self, rule: Rule) -> Audit:
         """What a rule does on these rows."""
         counts = rule.binning.count_with_standings(self.values, self.codes, self.chances)
-        return Audit(rule, rule.table(counts), counts)
+        return Audit(rule, rule.table(counts), counts, groups=self.counted_by_group(rule))
+
+    def counted_by_group(self, rule: Rule) -> AuditGroups | None:
+        if self.groups is None or not len(self):
+            return None
+        order = np.argsort(self.groups, kind="stable")
+        _, starts, sizes = np.unique(self.groups[order], return_index=True, return_counts=True)
+        cells = rule.calibration_counts.cells.size + rule.calibration_counts.views.size
+        kept = min(int(np.clip(_CELLS_KEPT // cells, *_GROUPS_KEPT)), _MOST_CELLS // cells + 1)
+        parts = map(self.take, np.split(order, starts[-kept:])[1:])
+        counts = tuple(rule.binning.count(part.values, part.codes, part.chances) for part in parts)
+        return AuditGroups(counts, self.span, round(even_groups(sizes), 1), self.groups_differ)
 
     def threshold(self, position: int, u: int) -> float:
         """The ``u``-th largest score of a class; for ``u = 0``, one that admits every score."""

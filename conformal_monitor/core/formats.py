@@ -11,7 +11,7 @@ from conformal_monitor.core.errors import InputError
 
 Json = dict[str, Any]
 
-VERSIONS = {"rule": 1, "audit": 1, "ledger": 2, "config": 1, "model": 2}
+VERSIONS = {"rule": 2, "audit": 2, "ledger": 2, "config": 1, "model": 2}
 
 
 def stamp(kind: str) -> Json:

@@ -4,15 +4,20 @@ The bound is Korn and Graubard's (1998) for a proportion in a clustered sample: 
 at the number of independent rows that would give the same variance. It is an approximation.
 """
 
-from dataclasses import dataclass, replace
+import base64
+import json
+import zlib
+from dataclasses import dataclass, field, replace
 from datetime import timedelta
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from scipy.special import betainc, chdtrc, ndtri, stdtrit
 
+from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Floats, Ints
 from conformal_monitor.core.intervals import beta_binomial_cdf
 from conformal_monitor.core.ssbc import GridPoint, Request
@@ -27,6 +32,36 @@ _CHANCE = 0.04  # groups count as unlike if independent rows would differ so muc
 _FEWEST_FOR_RUNS = 8
 _STRONGEST_RUNS = 0.6  # a higher correlation of neighbours is a trend, which no caution covers
 _RANKS_TRIED = 400
+
+
+@dataclass(frozen=True)
+class AuditGroups:
+    """The counts of an audit's latest groups, in order, and the length of one.
+
+    All its groups are as good as ``number`` equal ones. They ``differ`` if chance cannot be why.
+    """
+
+    counts: tuple[Counts, ...] = field(hash=False)
+    span: Span
+    number: float
+    differ: bool
+
+    def to_dict(self) -> Json:
+        text = json.dumps([counts.to_dict() for counts in self.counts], separators=(",", ":"))
+        span = self.span
+        return {
+            "counts": base64.b64encode(zlib.compress(text.encode())).decode(),
+            "seconds": span.total_seconds() if isinstance(span, timedelta) else None,
+            "rows": span if isinstance(span, int) else None,
+            "number": self.number,
+            "differ": self.differ,
+        }
+
+    @classmethod
+    def from_dict(cls, stored: Json) -> Self:
+        counts = json.loads(zlib.decompress(base64.b64decode(stored["counts"])))
+        span = stored["rows"] if stored["seconds"] is None else timedelta(seconds=stored["seconds"])
+        return cls(tuple(map(Counts.from_dict, counts)), span, stored["number"], stored["differ"])
 
 
 def encode_groups(groups: Any, rows: int) -> Ints:

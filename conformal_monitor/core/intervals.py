@@ -65,28 +65,40 @@ class Envelope:
         return pd.DataFrame([asdict(self)])
 
 
-def clopper_pearson(count: int, total: int, level: float = 0.95) -> Interval:
+def clopper_pearson(count: int, total: int, level: float = 0.95, worth: float = 1) -> Interval:
+    """Each case is ``worth`` so much of an independent one."""
     tail = (1 - check_share("level", level)) / 2
-    low = float(betaincinv(count, total - count + 1, tail)) if count else 0.0
-    high = float(betaincinv(count + 1, total - count, 1 - tail)) if count < total else 1.0
+    events, others = count * worth, (total - count) * worth
+    low = float(betaincinv(events, others + 1, tail)) if events else 0.0
+    high = float(betaincinv(events + 1, others, 1 - tail)) if others else 1.0
     return Interval(low, high, count, total, level)
 
 
 def beta_binomial_envelope(
-    count: float, total: float, m: int, level: float = 0.95, offset: float = 1, proxy: bool = False
+    count: float,
+    total: float,
+    m: int,
+    level: float = 0.95,
+    offset: float = 1,
+    proxy: bool = False,
+    shrinkage: float = 1,
 ) -> Envelope:
-    """Equal tails of BetaBinomial(m, count + offset, total - count + offset)."""
+    """Equal tails of BetaBinomial(m, count + offset, total - count + offset).
+
+    ``shrinkage`` multiplies both parameters, for rates that vary from window to window.
+    """
     m = check_count("m", m, least=0)
     if not offset > 0:
         raise InputError(f"The prior offset must be positive, usually 1 or 0.5; got {offset!r}.")
-    low, high = envelope_ends(count, total, m, check_share("level", level), offset)
+    low, high = envelope_ends(count, total, m, check_share("level", level), offset, shrinkage)
     return Envelope(low, high, m, level, proxy)
 
 
 def envelope_ends(
-    count: float, total: float, m: int, level: float, offset: float = 1
+    count: float, total: float, m: int, level: float, offset: float = 1, shrinkage: float = 1
 ) -> tuple[int, int]:
-    return _equal_tails(count + offset, total - count + offset, m, (1 - level) / 2)
+    a, b = (count + offset) * shrinkage, (total - count + offset) * shrinkage
+    return _equal_tails(a, b, m, (1 - level) / 2)
 
 
 @lru_cache(maxsize=8192)

@@ -16,7 +16,6 @@ from conformal_monitor.core.display import notebook_html
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json, check_version, stamp
 from conformal_monitor.core.inputs import Floats, Label, as_probabilities, as_scores, encode_labels
-from conformal_monitor.core.label_chance import as_chances
 from conformal_monitor.core.policy import PolicyLike, resolve_policy
 from conformal_monitor.core.prediction import prediction_frame
 from conformal_monitor.core.ssbc import Request
@@ -136,18 +135,20 @@ class Rule:
             index=proba.index if isinstance(proba, pd.Series | pd.DataFrame) else None,
         )
 
-    def audit(self, proba: Any, y: Any, *, label_chance: Any = None) -> Audit:
+    def audit(self, proba: Any, y: Any, *, groups: Any = None, label_chance: Any = None) -> Audit:
         """Count labelled rows that calibration never saw: the source of rates and envelopes.
 
-        ``label_chance`` is the chance with which each row was picked for labelling.
+        ``label_chance`` is the chance with which each row was picked for labelling. With
+        ``groups``, such as each row's day, an envelope is the range for one new group.
         """
+        from conformal_monitor.core.calibration import Sample  # which imports this module
+
         values = self.checked(proba)
         codes = encode_labels(y, self.classes, len(values))
-        chances = None if label_chance is None else as_chances(label_chance, codes)
-        counts = self.binning.count_with_standings(values, codes, chances)
-        if not counts.rows:
+        if not len(codes):
             raise InputError("The audit has no rows. Keep some labelled rows out of calibration.")
-        return Audit(self, self.table(counts), counts)
+        sample = Sample(self.classes, values, codes, self.own_scores, self.tolerance)
+        return sample.picked_with(label_chance).grouped(groups).audit(self)
 
     def checked(self, proba: Any) -> Floats:
         return (as_scores if self.own_scores else as_probabilities)(proba, self.classes)

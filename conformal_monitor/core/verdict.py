@@ -1,6 +1,6 @@
 """What the monitor says of one window."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import StrEnum
 from functools import cached_property
 from typing import Self
@@ -13,6 +13,7 @@ from conformal_monitor.core.estimate import Estimate
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.table import Table
+from conformal_monitor.core.unit import Unit
 
 Segment = tuple[str, str]  # a column and one of its values
 
@@ -77,6 +78,8 @@ class Verdict:
         The classes whose coverage promise is breached. A broken budget alone leaves this empty.
     drifted
         Whether the drift test has fired on the rows as a whole, not only in a segment.
+    unit
+        Whether rows or whole windows are taken as exchangeable, and how much windows had varied.
     estimated
         What the window's rates will probably be once every row has its label. None if it has.
     """
@@ -95,6 +98,7 @@ class Verdict:
     segments: tuple[SegmentVerdict, ...] = ()
     broken: tuple[Label, ...] = ()
     drifted: bool = False
+    unit: Unit = field(default_factory=Unit)
     estimated: Estimate | None = None
 
     @cached_property
@@ -109,7 +113,7 @@ class Verdict:
     @cached_property
     def comparisons(self) -> list[Comparison]:
         """Every KPI and cell against its 95% envelope."""
-        return self.audit.compare(self.table)
+        return self.audit.compare(self.table, variation=self.unit.variation)
 
     def to_frame(self) -> pd.DataFrame:
         """The comparisons, a row for each KPI."""
@@ -130,6 +134,7 @@ class Verdict:
             "segments": [segment.to_dict() for segment in self.segments],
             "broken": list(self.broken),
             "drifted": self.drifted,
+            "unit": self.unit != Unit() and self.unit.to_dict(),
             "estimated": self.estimated and self.estimated.to_dict(),
         }
         return {
@@ -160,5 +165,6 @@ class Verdict:
             ),
             broken=tuple(stored.get("broken", ())),
             drifted=stored.get("drifted", False),
+            unit=Unit.from_dict(stored.get("unit"), audit),
             estimated=Estimate.from_dict(estimated, classes) if estimated else None,
         )

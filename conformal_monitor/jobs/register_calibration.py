@@ -47,6 +47,7 @@ def calibrate_and_audit(
         ids = None if ids is None else ids[choice.rest]
     if settings.leave_one_out:
         audit = leave_one_out_sample(sample, requests, settings.always_include, "suggested")
+        audit = replace(audit, groups=sample.counted_by_group(audit.rule))
         result = Calibrated(audit, {"calibration": sample})
     elif held_out is not None:
         rule = sample.calibrate(requests, settings.always_include)
@@ -103,7 +104,7 @@ def _audited(rule: Rule, calibration: Sample, held_out: Sample, repeated: Bools)
         )
         held_out = held_out if in_sample else fresh
     # Testing for drift against the rows that chose the bins would raise false alarms.
-    audit = replace(rule.audit(held_out.values, held_out.labels), selected=in_sample)
+    audit = replace(held_out.audit(rule), selected=in_sample)
     for label in rule.classes:
         if audit.rate("coverage", label) is None:
             notices.append(f"The audit has no row of class {label!r}, so its rates are unknown.")

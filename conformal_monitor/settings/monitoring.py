@@ -1,10 +1,12 @@
 """Options for the evidence, recalibration and promotion, live or in a backtest."""
 
+from datetime import timedelta
 from typing import TYPE_CHECKING, Literal
 
 from pydantic import field_validator
 
 from conformal_monitor.settings.section import Section, option
+from conformal_monitor.settings.windows import Length, WindowSettings
 
 if TYPE_CHECKING:
     from conformal_monitor.core.audit import Audit
@@ -76,11 +78,25 @@ class MonitoringSettings(Section):
                 check_share(f"The budget for {resolve_kpi(name).key}", bound)
         return budgets
 
+    @property
+    def span(self) -> timedelta | int | None:
+        """The length of a window, where the options for windows are among these."""
+        if not isinstance(self, WindowSettings):
+            return None
+        return timedelta(seconds=Length.parse(self.every).seconds) if self.every else self.rows
+
     def monitor(self, audit: "Audit", state: "Json | None" = None) -> "Monitor":
         from conformal_monitor.core.monitor import Monitor
 
         return Monitor(
-            audit, self.false_alarm, self.seed, budgets=self.budgets, alarm=self.alarm, state=state
+            audit,
+            self.false_alarm,
+            self.seed,
+            budgets=self.budgets,
+            alarm=self.alarm,
+            unit=self.unit,
+            span=self.span,
+            state=state,
         )
 
     def recalibrator(self, state: "Json | None" = None) -> "Recalibrator":

@@ -118,10 +118,10 @@ def test_a_rule_is_frozen_and_an_edited_copy_is_refused(rows):
 
 def test_newer_formats_are_refused(rows):
     rule = cm.calibrate(*rows)
-    with pytest.raises(cm.InputError, match=r"rule has format version 2.*Upgrade"):
-        cm.Rule.from_dict(rule.to_dict() | {"format_version": 2})
-    with pytest.raises(cm.InputError, match=r"audit has format version 2.*Upgrade"):
-        cm.Audit.from_dict(rule.audit(*rows).to_dict() | {"format_version": 2}, rule)
+    with pytest.raises(cm.InputError, match=r"rule has format version 3.*Upgrade"):
+        cm.Rule.from_dict(rule.to_dict() | {"format_version": 3})
+    with pytest.raises(cm.InputError, match=r"audit has format version 3.*Upgrade"):
+        cm.Audit.from_dict(rule.audit(*rows).to_dict() | {"format_version": 3}, rule)
 
 
 @pytest.mark.parametrize(

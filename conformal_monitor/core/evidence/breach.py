@@ -2,7 +2,7 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import betaincinv
@@ -10,7 +10,7 @@ from scipy.special import betaincinv
 from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.evidence.findings import Finding
 from conformal_monitor.core.evidence.rates import TILTS, bet_on_rates, bet_on_weighted_rates
-from conformal_monitor.core.evidence.wealth import Wealth
+from conformal_monitor.core.evidence.wealth import Wealth, stake
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Floats, Label, find_class
 from conformal_monitor.core.kpi import KPI, resolve_kpi
@@ -92,7 +92,7 @@ class BreachTest:
     """Each limit must reach the alarm on its own money, so one never implicates another."""
 
     def __init__(self, rule: Rule, budgets: Budgets | None) -> None:
-        self._rule = rule
+        self._rule, self._budget_option = rule, budgets
         promised = promises(rule)
         self._budgets = budget_limits(budgets, rule.classes)
         self.limits = promised + self._budgets
@@ -102,11 +102,12 @@ class BreachTest:
         shares += [_BUDGETS_SHARE / len(self._budgets) for _ in self._budgets]
         self.shares = np.array(shares) / (sum(shares) or 1)
         self.wealth = Wealth(len(self.limits), len(TILTS))
+        self._head_start = np.zeros(len(self.limits), dtype=np.int64)  # steps under earlier rules
 
-    def update(self, counts: Counts, window: int, stake: float) -> None:
+    def update(self, counts: Counts, window: int, step: int) -> None:
+        stakes = self._stakes(step)
         if counts.weights is not None:
             sums, heaviest = self._weighed(counts), counts.weights.heaviest
-            stakes = stake * self.shares
             bet_on_weighted_rates(self.wealth, window, stakes, self.ceilings, sums, heaviest)
             return
         by_bin = counts.cells.sum(axis=2)
@@ -115,21 +116,50 @@ class BreachTest:
         if self._budgets:
             over, totals = self._against_budgets(self._rule.table(counts))
             events, cases = np.append(events, over), np.append(cases, totals)
-        bet_on_rates(self.wealth, window, stake * self.shares, self.ceilings, events, cases)
+        bet_on_rates(self.wealth, window, stakes, self.ceilings, events, cases)
+
+    def by_row(self) -> Floats:
+        """Each limit's log wealth."""
+        return self.wealth.by_row()
 
     def explain(self, row: int) -> Finding:
-        run, limit = self.wealth.run(row), self.limits[row]
-        count = run.cases - run.marked if limit.floor else run.marked
-        when = f"since window {run.onset}"
-        return limit.finding(run.onset, limit.describe(count, max(run.cases, 1), when))
+        run = self.wealth.run(row)
+        return self._finding(row, run.onset, run.marked, run.cases)
+
+    def afresh(self) -> Self:
+        """The same test, with no money yet."""
+        fresh = type(self)(self._rule, self._budget_option)
+        fresh._head_start = self._head_start
+        return fresh
+
+    def inherit(self, earlier: "BreachTest", keys: set[str], steps: int) -> None:
+        """Go on with an earlier rule's bets on some limits, from the stakes that it had left."""
+        self._take(BreachTest.state(earlier), keys, steps)
 
     def state(self) -> Json:
-        return {"limits": [limit.key for limit in self.limits]} | self.wealth.state()
+        started = {"head_start": self._head_start.tolist()} if self._head_start.any() else {}
+        return {"limits": [limit.key for limit in self.limits]} | started | self.wealth.state()
 
     def restore(self, state: Json) -> None:
         """A changed budget starts afresh, and the money on a dropped one is lost."""
-        stored = {key: row for row, key in enumerate(state["limits"])}
-        self.wealth.restore(state, [stored.get(limit.key) for limit in self.limits])
+        self._take(state, set(state["limits"]), 0)
+
+    def _take(self, state: Json, keys: set[str], steps: int) -> None:
+        stored = {key: row for row, key in enumerate(state["limits"]) if key in keys}
+        rows = [stored.get(limit.key) for limit in self.limits]
+        self.wealth.restore(state, rows)
+        started = state.get("head_start", [0] * len(state["limits"]))
+        self._head_start = np.array(
+            [0 if r is None else started[r] + steps for r in rows], np.int64
+        )
+
+    def _stakes(self, step: int) -> Floats:
+        return np.asarray(stake(step + self._head_start) * self.shares)
+
+    def _finding(self, row: int, onset: int, marked: int, cases: int) -> Finding:
+        limit = self.limits[row]
+        count = cases - marked if limit.floor else marked
+        return limit.finding(onset, limit.describe(count, max(cases, 1), f"since window {onset}"))
 
     def _weighed(self, counts: Counts) -> Floats:
         table = self._rule.table(counts)

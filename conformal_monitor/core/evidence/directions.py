@@ -86,7 +86,7 @@ class Bets:
         """From the calibration rows' counts, stream x bin."""
         shares = calibration.astype(np.float64) + _PRIOR_ROWS
         shares /= shares.sum(axis=1, keepdims=True)
-        scores = _normal_scores(shares)
+        scores = normal_scores(shares)
         shapes = np.stack([direction.shape(scores) for direction in directions], axis=1)
         shapes -= (shapes * shares[:, None]).sum(axis=2, keepdims=True)
         spread = np.sqrt((shapes**2 * shares[:, None]).sum(axis=2, keepdims=True))
@@ -140,7 +140,7 @@ class Bets:
         return dict(enumerate(self.joint[row - len(self.shares) * len(self.directions)].tolist()))
 
 
-def _normal_scores(shares: Floats) -> Floats:
+def normal_scores(shares: Floats) -> Floats:
     """The mean of a standard normal over each bin's range of quantiles."""
     inner = np.exp(-(ndtri(shares.cumsum(axis=1)[:, :-1]) ** 2) / 2) / np.sqrt(2 * np.pi)
     return np.asarray(-np.diff(inner, axis=1, prepend=0, append=0) / shares)

@@ -1,24 +1,27 @@
 """The plain rule: an alarm whenever one window leaves its envelopes. It bounds no false alarms."""
 
 from collections.abc import Iterator, Sequence
+from functools import partial
 
 from conformal_monitor.core.audit import Audit, Comparison
 from conformal_monitor.core.evidence.breach import Limit
 from conformal_monitor.core.evidence.findings import Finding
 from conformal_monitor.core.kpi import KPI, cell_kpi
 from conformal_monitor.core.table import Table
+from conformal_monitor.core.variation import Variation
 
 
 def envelope_findings(
-    audit: Audit, limits: Sequence[Limit], table: Table, window: int
+    audit: Audit, limits: Sequence[Limit], table: Table, window: int, variation: Variation
 ) -> Iterator[tuple[str, Finding]]:
     """Drift if a cell is outside; a breach if a KPI is outside and also beyond its limit."""
-    for limit, seen in zip(limits, audit.compare(table, [x.kpi for x in limits]), strict=True):
+    compare = partial(audit.compare, table, variation=variation)
+    for limit, seen in zip(limits, compare([x.kpi for x in limits]), strict=True):
         worse = seen.count < seen.low if limit.floor else seen.count > seen.high
         if worse and limit.violated_by(seen.rate):
             reason = limit.describe(seen.count, seen.total, f"in window {window}")
             yield limit.key, limit.finding(window, reason)
-    outside = [seen for seen in audit.compare(table, _watched(table)) if not seen.inside]
+    outside = [seen for seen in compare(_watched(table)) if not seen.inside]
     if outside:
         seen = max(outside, key=_excess)
         reason = (

@@ -6,6 +6,8 @@ from conformal_monitor.core.evidence.wealth import Wealth
 from conformal_monitor.core.inputs import Floats, Ints
 
 TILTS = np.array([0.25, 0.5, 1, 2])
+_RISKED = np.array([0.1, 0.3, 0.6, 0.9])  # of the money, on one window
+_FULL_WINDOW = 1.25  # times the usual cases
 _MOST_AT_RISK = 0.8  # of the money, on one label of the heaviest weight
 
 
@@ -16,6 +18,25 @@ def bet_on_rates(
     log_means = np.log1p(limits[:, None] * np.expm1(TILTS))
     log_factors = events[:, None] * TILTS - cases[:, None] * log_means
     wealth.bet(window, np.log(stakes / len(TILTS))[:, None], log_factors, events, cases)
+
+
+def bet_on_window_rates(
+    wealth: Wealth,
+    window: int,
+    stakes: Floats,
+    limits: Floats,
+    rates: Floats,
+    cases: Floats,
+    usual_cases: Floats,
+) -> None:
+    """The same, however the cases of a window depend on each other.
+
+    A window counts by its cases, up to a little more than the earlier ones' ``usual_cases``.
+    """
+    weights = np.minimum(cases / np.maximum(_FULL_WINDOW * usual_cases, 1), 1)
+    log_factors = np.log1p((weights * (rates / limits - 1))[:, None] * _RISKED)
+    marked, total = (np.rint(own).astype(np.int64) for own in (rates * cases, cases))
+    wealth.bet(window, np.log(stakes / len(_RISKED))[:, None], log_factors, marked, total)
 
 
 def bet_on_weighted_rates(

@@ -10,7 +10,7 @@ import base64
 import math
 import zlib
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, TypeVar
 
 import numpy as np
 from numpy.typing import NDArray
@@ -23,12 +23,15 @@ _NOTHING = -1e30
 _FIELDS = {"log_wealth": "<f4", "best": "<f4", "onset": "<i8", "marked": "<i8", "cases": "<i8"}
 
 
-def unstaked(step: int) -> float:
+Steps = TypeVar("Steps", int, Ints)
+
+
+def unstaked(step: Steps) -> Any:
     """The money that is left after ``step`` windows."""
     return _HORIZON / (step + _HORIZON)
 
 
-def stake(step: int) -> float:
+def stake(step: Steps) -> Any:
     """The money staked on the window that follows ``step`` earlier ones."""
     return unstaked(step) - unstaked(step + 1)
 
