@@ -19,6 +19,7 @@ OTHERS = 3  # other classes in the set: 0, 1, 2 or more
 ROLES = 3  # a class in a row: not the prediction, the prediction, alone in the set
 OWN, OTHER, WAITING = range(3)  # a row's label, seen from one class
 
+_CELLS_AT_ONCE = 2**19
 # About evenly spaced as normal scores, reaching further on the side where misses happen.
 _QUANTILES = np.array([15, 70, 180, 330, 500, 660, 790, 880, 940, 970, 985, 994, 1000]) / 1000
 
@@ -72,7 +73,16 @@ class Binning(ABC):
     ) -> Counts:
         """As ``count``, with what it takes to estimate the rows that have no label."""
         classes = range(self.n_classes)
-        table = self.tally_standings(classes, codes, self.standings(values), None, chances)
+        # Without weights, parts add up exactly, and a part stays in the processor's cache.
+        step = max(len(codes), 1) if chances is not None else _CELLS_AT_ONCE // self.n_classes
+        parts = (slice(at, at + step) for at in range(0, max(len(codes), 1), step))
+        table = np.sum(
+            [
+                self.tally_standings(classes, codes[at], self.standings(values[at]), None, chances)
+                for at in parts
+            ],
+            axis=0,
+        )
         return replace(self.count(values, codes, chances), standings=table)
 
     def standings(self, values: Floats) -> Ints:
@@ -279,8 +289,10 @@ class SetBinning(Binning):
 
     def _best_and_bins(self, values: Floats) -> tuple[Ints, Ints]:
         scores = self._scores(values)
-        bins = [np.searchsorted(*pair) for pair in zip(self.class_cuts, scores.T, strict=True)]
-        return scores.argmin(axis=1), np.array(bins).T
+        bins = np.zeros(scores.shape, np.int8 if self.n_bins < 128 else np.int64)
+        for cuts in np.ascontiguousarray(self._padded_cuts.T):
+            bins += cuts < scores
+        return scores.argmin(axis=1), bins.astype(np.int64)
 
     def tally(
         self, codes: Ints, view: Ints, bins: Ints, others: Ints, weights: Ints | None = None

@@ -80,8 +80,7 @@ class KPI:
 
     def masks(self, classes: Sequence[Label]) -> tuple[Bools, Bools]:
         """The numerator's and the denominator's cells, region x class."""
-        # The text keeps classes (0, 1) and (False, True) apart in the cache.
-        return _masks(self, tuple(classes), repr(classes))
+        return _masks(self, tuple(classes), _spelling(classes))
 
     def count(self, classes: Sequence[Label], table: Ints) -> tuple[int, int]:
         count, total = self.add_up(classes, table)
@@ -89,19 +88,33 @@ class KPI:
 
     def add_up(self, classes: Sequence[Label], table: NDArray[Any]) -> tuple[float, float]:
         """The numerator and the denominator in a table of counts, or of weights."""
-        if self._whole is not None:
-            # One column will do, where a mask for each of many classes would fill the memory.
-            column = find_class(self.label, classes, f"KPI {self.name}")
+        # With many classes, a mask for each of them would cost far more than the table does.
+        if self.cells is not None:
+            return self._add_up_cells(classes, table)
+        if self.label is None:
+            numerator, denominator = self.masks(classes)
+            return float(table.sum(where=numerator)), float(table.sum(where=denominator))
+        column = find_class(self.label, classes, f"KPI {self.name}")
+        counted = self._overall.masks(classes)[0]
+        if self.name != "purity":
             cases = table[:, column]
-            return float(cases @ self._whole.masks(classes)[0][:, column]), float(cases.sum())
-        numerator, denominator = self.masks(classes)
-        return float(np.vdot(table, numerator)), float(np.vdot(table, denominator))
+            return float(cases @ counted[:, column]), float((table if self.joint else cases).sum())
+        naming_it = table[counted[:, column]]
+        return float(naming_it[:, column].sum()), float((table if self.joint else naming_it).sum())
+
+    def _add_up_cells(self, classes: Sequence[Label], table: NDArray[Any]) -> tuple[float, float]:
+        numerator, among = _cell_places(self, tuple(classes), _spelling(classes))
+        if self.joint or (among is None and self.label is None):
+            total = table.sum()
+        elif among is None:
+            total = table[:, find_class(self.label, classes, f"KPI {self.name}")].sum()
+        else:
+            total = table.flat[among].sum()
+        return float(table.flat[numerator].sum()), float(total)
 
     @cached_property
-    def _whole(self) -> "KPI | None":
-        """The overall KPI, if this is that one among the cases of a class."""
-        other = self.label is None or self.joint or self.cells is not None or self.name == "purity"
-        return None if other else replace(self, label=None)
+    def _overall(self) -> "KPI":
+        return replace(self, label=None, joint=False)
 
     def __repr__(self) -> str:
         policy = resolve_policy(self.policy).name
@@ -127,16 +140,23 @@ def cell_kpi(region: str, label: Label) -> KPI:
     return KPI(f"cell {region}", label, joint=True, cells=((region, label),))
 
 
-@lru_cache(maxsize=1024)
-def _masks(kpi: KPI, classes: tuple[Label, ...], _spelling: str) -> tuple[Bools, Bools]:
+def _spelling(classes: Sequence[Label]) -> str:
+    """Keeps classes (0, 1) and (False, True) apart in a cache."""
+    return repr(classes[:2])
+
+
+@lru_cache(maxsize=128)
+def _masks(kpi: KPI, classes: tuple[Label, ...], _spelled: str) -> tuple[Bools, Bools]:
     everything = np.ones((len(region_names(classes)), len(classes)), dtype=bool)
     index = None if kpi.label is None else find_class(kpi.label, classes, f"KPI {kpi.name}")
     of_class = everything if index is None else everything & (np.arange(len(classes)) == index)
     if kpi.cells is not None:
-        numerator = _cell_mask(kpi.cells, classes, kpi.name)
-        denominator = everything if kpi.among is None else _cell_mask(kpi.among, classes, kpi.name)
-        if (numerator & ~denominator).any():
-            raise InputError(f"KPI {kpi.name!r} counts cells outside `among`. Add them to it.")
+        numerator, denominator = ~everything, everything.copy()
+        counted, among = _cell_places(kpi, classes, _spelled)
+        numerator.flat[counted] = True
+        if among is not None:
+            denominator = ~everything
+            denominator.flat[among] = True
     else:
         numerator, denominator = _named_masks(kpi.name, resolve_policy(kpi.policy), classes, index)
     if kpi.joint:
@@ -169,13 +189,32 @@ def _named_masks(
     return numerators[name], everything
 
 
-def _cell_mask(cells: Iterable[Cell], classes: Sequence[Label], name: str) -> Bools:
-    regions = region_names(classes)
-    mask = np.zeros((len(regions), len(classes)), dtype=bool)
-    for region, label in cells:
-        if region not in regions:
+@lru_cache(maxsize=1024)
+def _cell_places(kpi: KPI, classes: tuple[Label, ...], _spelled: str) -> tuple[Ints, Ints | None]:
+    """Where a KPI's own ``cells`` and ``among`` lie in the flattened table."""
+    rows = _region_rows(classes, _spelled)
+
+    def places(cells: Sequence[Cell]) -> Ints:
+        if unknown := [region for region, _ in cells if region not in rows]:
             raise InputError(
-                f"KPI {name!r} names the unknown region {region!r}. Use: {listing(regions)}."
+                f"KPI {kpi.name!r} names the unknown region {unknown[0]!r}. Use: {listing(rows)}."
             )
-        mask[regions.index(region), find_class(label, classes, f"KPI {name!r}")] = True
-    return mask
+        labels = {label for _, label in cells}
+        columns = {label: find_class(label, classes, f"KPI {kpi.name!r}") for label in labels}
+        found = {rows[region] * len(classes) + columns[label] for region, label in cells}
+        return np.array(sorted(found), np.int64)
+
+    counted, among = places(kpi.cells or ()), None if kpi.among is None else places(kpi.among)
+    if among is not None and not np.isin(counted, among).all():
+        raise InputError(f"KPI {kpi.name!r} counts cells outside `among`. Add them to it.")
+    if kpi.label is None:
+        return counted, among
+    column = find_class(kpi.label, classes, f"KPI {kpi.name}")
+    if among is not None:
+        among = among[among % len(classes) == column]
+    return counted[counted % len(classes) == column], among
+
+
+@lru_cache(maxsize=8)
+def _region_rows(classes: tuple[Label, ...], _spelled: str) -> dict[str, int]:
+    return {region: row for row, region in enumerate(region_names(classes))}

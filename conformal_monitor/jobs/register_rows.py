@@ -3,6 +3,7 @@
 import re
 from collections.abc import Callable, Collection, Sequence
 from contextlib import suppress
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,16 +13,18 @@ from scipy.optimize import linear_sum_assignment
 
 from conformal_monitor.core.calibration import Sample
 from conformal_monitor.core.errors import InputError
-from conformal_monitor.core.inputs import Label, find_class, listing, refuse_reversed
+from conformal_monitor.core.inputs import OVERSHOOT, Label, find_class, listing, refuse_reversed
 from conformal_monitor.data.reference import read_reference
 from conformal_monitor.data.reference_options import fit_to_rows
 from conformal_monitor.data.rows import Rows
 from conformal_monitor.jobs.register_checks import Labelled
+from conformal_monitor.jobs.register_readings import ReadingChooser
 from conformal_monitor.settings.combined import Settings
-from conformal_monitor.tracking.flavor.folder import Form, LogOptions
+from conformal_monitor.tracking.flavor.columns import Column
+from conformal_monitor.tracking.flavor.folder import Form, LogOptions, Scores
 from conformal_monitor.tracking.flavor.outputs import names_its_classes
 from conformal_monitor.tracking.flavor.scoring import Scoring
-from conformal_monitor.tracking.packaging.inputs import input_names, make_scoring
+from conformal_monitor.tracking.packaging.inputs import input_columns, input_names, make_scoring
 from conformal_monitor.tracking.packaging.probing import check_behaviour
 from conformal_monitor.tracking.packaging.staging import StagedBase, is_encoded, spelled_as
 
@@ -89,7 +92,8 @@ class Reader:
         self.notices += notices
 
         def read(classes: Sequence[Any] | None) -> Rows:
-            return read_reference(settings, source, classes, self._wanted_features())
+            wanted, inputs = self._wanted_features(), self._known_inputs()
+            return read_reference(settings, source, classes, wanted, inputs=inputs)
 
         own, named = self._classes or (self._base and self._base.classes), self._settings.classes
         if own and not self._classes and self._base and self._base.classifier.pipeline:
@@ -139,31 +143,56 @@ class Reader:
             )
         return names
 
+    def _known_inputs(self) -> Sequence[Column] | None:
+        if self._base is None:
+            return None
+        if self.scoring is not None:
+            return self.scoring.columns or ()
+        declared = input_columns(self._base, None) or ()
+        # A signature does not say whether its text has spaces around it.
+        return declared if self._base.inherited else [replace(c, spaced=True) for c in declared]
+
+    def _as_the_model_knows(
+        self, base: StagedBase, scores: Scores, rows: Rows, features: pd.DataFrame
+    ) -> pd.DataFrame:
+        if not rows.readings or base.inherited is not None:
+            return features
+
+        def score(tried: pd.DataFrame) -> NDArray[Any]:
+            return make_scoring(base, scores, tried, self._form, False)(tried, scores.classes)
+
+        chooser = ReadingChooser(features, rows.readings, score)
+        chosen = chooser.chosen()
+        self.notices += chooser.notices
+        return chosen
+
     def _scored(self, base: StagedBase, rows: Rows, own_frame: bool) -> Labelled:
-        if rows.features is None or not rows.features.shape[1]:
+        features = rows.features
+        if features is None or not features.shape[1]:
             raise InputError("The data has no features for the base model. Add its input columns.")
         is_first = self.scoring is None
         if self.scoring is None:
             settings = self._settings
             order = settings.classes or self._order_from_positive(rows.classes)
             scores = base.scores(rows.classes, order, settings.score_output, settings.logits)
-            self.scoring = make_scoring(base, scores, rows.features, self._form, own_frame)
+            features = self._as_the_model_knows(base, scores, rows, features)
+            rows = replace(rows, features=features, readings={})
+            self.scoring = make_scoring(base, scores, features, self._form, own_frame)
         self._classes = classes = self.scoring.scores.classes
-        values = self.scoring(rows.features, classes)
-        if base.classifier.generic and (values.min() < 0 or values.max() > 1):
+        values = self.scoring(features, classes)
+        if base.classifier.generic and (values.min() < -OVERSHOOT or values.max() > 1 + OVERSHOOT):
             raise InputError(
                 "The base model's scores are not probabilities, which lie between 0 and 1. If "
                 "they are logits, add --logits; if it has other outputs, use --score-output."
             )
         sample = Sample.of(values, rows.labels, classes, groups=rows.groups, span=rows.span)
         if is_first:
-            check_behaviour(self.scoring, rows.features, values)
-        if is_first and not self._is_named(base, self.scoring, rows.features):
+            check_behaviour(self.scoring, features, values)
+        if is_first and not self._is_named(base, self.scoring, features):
             self._check_assumed_order(sample)
         used = {str(column.name) for column in self.scoring.columns or ()}
-        kept = [name for name in rows.features.columns if str(name) in used]
-        features = rows.features[kept] if kept else rows.features
-        return Labelled(sample, rows, features)
+        kept = [name for name in features.columns if str(name) in used]
+        return Labelled(sample, rows, features[kept] if kept else features)
 
     @staticmethod
     def _is_named(base: StagedBase, scoring: Scoring, features: pd.DataFrame) -> bool:

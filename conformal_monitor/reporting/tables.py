@@ -94,8 +94,7 @@ def _regions(table: Table, ranked: list[Label], cell: Callable[[KPI], Cell]) -> 
     classes, regions = table.classes, table.regions
 
     def among_class(label: Label, chosen: Sequence[str]) -> Cell:
-        whole = [(region, label) for region in regions]
-        return cell(KPI.from_cells("cell", [(region, label) for region in chosen], whole))
+        return cell(KPI("cell", label, cells=tuple((region, label) for region in chosen)))
 
     if len(classes) <= _MOST_CLASS_COLUMNS:
         rows = [

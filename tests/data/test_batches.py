@@ -42,7 +42,7 @@ def test_batches_of_features_are_told_apart_too(given):
         columns, inputs = ["x"], ()
 
         def __call__(self, features):
-            return features["x"].to_numpy()
+            return np.column_stack([1 - features["x"], features["x"]])
 
     runs = Runs(rows=100, probability=None, scorer=Scorer)
     for start, stop in ((0, 300), (300, 500), (300, 700)):

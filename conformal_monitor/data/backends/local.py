@@ -13,7 +13,7 @@ from conformal_monitor.data.backends.audited_files import AuditedFiles, DatedFil
 from conformal_monitor.data.backends.base import Order, Relation, Source, search
 from conformal_monitor.data.backends.files import Extent, File, joint_stamp
 from conformal_monitor.data.backends.landmarks import Landmarks, Sequel
-from conformal_monitor.data.backends.scans import LocalEngine, Scanner
+from conformal_monitor.data.backends.scans import MOST_TELLING_COLUMNS, LocalEngine, Scanner
 from conformal_monitor.data.parsing.detect import explained
 from conformal_monitor.data.parsing.reader import Reader, Reading
 from conformal_monitor.data.parsing.times import TimeReader, instant
@@ -158,13 +158,18 @@ class LocalSource(Source):
         return self._frame is not None
 
     def own_features(self, rows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame | None:
+        # Earlier batches come before the frame's first row.
+        start = self._runs[-1][1].pos - self._runs[-1][1].first if self._runs else 0
+        return self._of_frame(rows["pos"] - start, names)
+
+    def _of_frame(self, numbers: "pd.Series[int]", names: Sequence[str]) -> pd.DataFrame | None:
         if self._frame is None:
             return None
         frame = (
             self._frame if set(names) <= set(map(str, self._frame)) else self._frame.reset_index()
         )
         labels = [str(label) for label in frame.columns]
-        chosen = frame.iloc[rows["pos"].to_numpy(), [labels.index(name) for name in names]]
+        chosen = frame.iloc[numbers.to_numpy(), [labels.index(name) for name in names]]
         return chosen.reset_index(drop=True)
 
     def place(self, pos: int) -> str:
@@ -257,12 +262,12 @@ class LocalSource(Source):
                 f"SELECT {listed} FROM {scan.table} "
                 f"WHERE file_row_number >= {start} AND file_row_number < {stop}"
             )
-            own = None if aliases else self.own_features(rows, self.scored_features)
+            own = None if aliases else self._of_frame(rows["pos"], self.scored_features)
             return rows.iloc[:, 1:] if own is None else own
 
         scores = [alias for alias in fields if alias[0] == "p"]
         features = [a for a, f in fields.items() if f.kind == "feature" and not f.optional]
-        telling = (scores or features)[:_MOST_TELLING_COLUMNS]
+        telling = (scores or features)[:MOST_TELLING_COLUMNS]
         columns = [fields[alias].name for alias in telling] or self.scored_features
         labels = [alias for alias in ("y", "uid") if alias in fields][:1]
         rows = self.scanner.rows(file, fields)
@@ -277,7 +282,6 @@ class LocalSource(Source):
 
 
 _FILE_STRIDE = 2**40
-_MOST_TELLING_COLUMNS = 64
 
 
 def _positions(runs: Sequence[FileSpan]) -> str:

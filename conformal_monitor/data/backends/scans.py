@@ -24,6 +24,7 @@ from conformal_monitor.data.parsing.typed import ArrowTable, ParquetTable, is_fr
 from conformal_monitor.data.parsing.values import as_text, is_text
 from conformal_monitor.data.query.columns import Field, Fields, find_column
 
+MOST_TELLING_COLUMNS = 64  # by which a file's rows are recognised
 _BATCH_ROWS = 50_000
 
 
@@ -117,7 +118,7 @@ class Scanner:
         table = self.table(file)
         if isinstance(table, ParquetTable):
             names = [find_column(f.name, table.names, table.origin) for f in telling.values()]
-            names = list(dict.fromkeys(names))
+            names = list(dict.fromkeys(names))[:MOST_TELLING_COLUMNS]
             columns = next(table.batches([name for name in names if name]), [])
         else:
             copy = pq.ParquetFile(self._stage(file, fields).path)

@@ -46,6 +46,8 @@ class Registered(Protocol):
     @property
     def blank(self) -> bool: ...
     @property
+    def spaced(self) -> bool: ...
+    @property
     def words(self) -> tuple[str, ...]: ...
     @property
     def zone(self) -> str | None: ...
@@ -141,7 +143,7 @@ class FeatureReader:
     def _as_registered(self, values: Values, text: pa.Array, known: Registered) -> Values:
         if not self.blurred:
             return values
-        if not getattr(known, "spaced", True):
+        if not known.spaced:
             text = _without_padding(text)
             if pc.any(is_spaced := pc.not_equal(text, pc.utf8_trim_whitespace(text))).as_py():
                 example = text.filter(is_spaced)[0].as_py()[:60]

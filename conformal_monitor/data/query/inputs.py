@@ -93,7 +93,7 @@ class Features:
 
 def values_of(rows: pd.DataFrame, scores: ScoreColumns) -> Floats:
     """n x K, not yet checked."""
-    given = rows[list(scores.fields)].astype(float).to_numpy()
+    given = rows[list(scores.fields)].to_numpy(np.float64, na_value=np.nan)
     if all(scores.columns):
         return given
     return np.hstack([given, 1 - given] if scores.columns[0] else [1 - given, given])

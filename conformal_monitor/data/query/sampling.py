@@ -19,6 +19,11 @@ def fetch_rows(
     Rows draw lots by their rank, so every engine gives the same sample. Ranking sorts them all,
     so very many rows draw by their ``pos`` instead, if they have one.
     """
+    if order.startswith("pos") and (limit is None or total <= limit):
+        # Rows mostly come in this order, and an engine takes long to sort many columns.
+        rows = engine.fetch(relation.sql)
+        if rows["pos"].is_monotonic_increasing and rows["pos"].is_unique:
+            return rows
     # Rows that tie are put in the order of their content, so that no engine's own order shows.
     content = [c for c in relation.columns if c in ("p0", "p1", "y", "code") and order]
     order = ", ".join(filter(None, [order, *content]))
