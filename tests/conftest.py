@@ -37,6 +37,7 @@ settings.load_profile("seeded")
 
 _SLOWEST_FILES = {"test_engines.py", "test_kills.py", "test_on_servers.py", "test_serve.py"}
 _SLOW_FIXTURES = {"empty_store", "real_data", "browser", "stack", "spark", "postgres"}
+_SLOW_FIXTURES |= {"mysql_server", "mariadb_server", "databases", "endpoint"}
 
 
 @pytest.hookimpl(tryfirst=True)

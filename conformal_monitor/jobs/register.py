@@ -28,6 +28,7 @@ from conformal_monitor.tracking.packaging.staging import StagedBase
 from conformal_monitor.tracking.registry import models as registry
 from conformal_monitor.tracking.registry import publishing
 from conformal_monitor.tracking.registry.descriptions import Provenance
+from conformal_monitor.tracking.registry.platforms import in_unity_catalog
 from conformal_monitor.tracking.registry.reference import (
     by_true_class,
     dataset_input,
@@ -124,7 +125,8 @@ def run_registration(
             result = calibrate_and_audit(rows, held_out, settings)
             serving = replace(_serving(reader, settings), follow=follow)
             example = reader.example(rows, data, serving.log)
-            draft = assemble(folder, result.audit, serving, base, example, settings.typed_inputs)
+            typed = settings.typed_inputs or in_unity_catalog()  # which insists on declared inputs
+            draft = assemble(folder, result.audit, serving, base, example, typed)
         client = connect()
         publishing.check_name(client, name)
         version, run_id = _publish(client, name, draft, result, rows, held_out, settings)
@@ -177,11 +179,11 @@ def _publish(
     choice = result.certificate
     notes = () if choice is None else tuple(choice.lines)
     provenance = Provenance(origins["calibration"], notes=notes)
-    with publishing.version_run(
-        client, name, {"conformal_monitor.seed": str(settings.seed)}
-    ) as run:
+    seed, experiment = {"conformal_monitor.seed": str(settings.seed)}, settings.experiment
+    with publishing.version_run(client, name, seed, experiment) as run:
         if choice is not None:
             client.log_dict(run, choice.to_dict(), "choice.json")
         known = np.concatenate(ids) if ids else None
         tags = store_reference(client, run, known, features, settings.diagnosis_rows)
-        return publishing.publish(client, name, run, draft, provenance, datasets, tags), run
+        made = publishing.publish(client, name, run, draft, provenance, datasets, tags, experiment)
+        return made, run

@@ -7,7 +7,6 @@ from functools import cached_property
 from typing import Any, TypeVar
 
 import pandas as pd
-from mlflow.exceptions import MlflowException
 
 from conformal_monitor.alerts.outbox import LedgerOutbox
 from conformal_monitor.core.audit import Audit
@@ -23,8 +22,10 @@ from conformal_monitor.settings.combined import Settings
 from conformal_monitor.tracking.ledger.reader import champion_version, read_summary
 from conformal_monitor.tracking.ledger.writer import MlflowLedger, SupersededError
 from conformal_monitor.tracking.registry import models
+from conformal_monitor.tracking.registry.experiments import use_experiment
 from conformal_monitor.tracking.registry.reference import by_true_class
 from conformal_monitor.tracking.registry.store import connect, run_link
+from conformal_monitor.tracking.registry.versions import MissingFilesError
 
 T = TypeVar("T")
 
@@ -42,6 +43,7 @@ def with_model(
     """Do ``work`` on the latest state, and again whenever another run writes first."""
     client = connect()
     champion_version(client, name)
+    use_experiment(client, name, settings.experiment)
     ledger, recorder = MlflowLedger(client, name), _Recorder(observer or Observer(), name, settings)
     try:
         while True:
@@ -85,7 +87,7 @@ class Model(ExitStack):
         self, ledger: MlflowLedger, settings: Settings, data: Any, committed: _Recorder
     ) -> None:
         super().__init__()
-        self.client, self.name = ledger.client, ledger.name
+        self.ledger, self.client, self.name = ledger, ledger.client, ledger.name
         self.settings, self.committed, self._data = settings, committed, data
         self.loop = Loop(
             settings,
@@ -178,12 +180,16 @@ class _Registry:
         return models.alias_version(self.model.client, self.model.name, name)
 
     def audit(self, version: int) -> Audit | None:
-        try:
-            return models.read_version(self.model.client, self.model.name, version).audit
-        except MlflowException as error:
-            if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-                raise
+        stored = self.model.client, self.model.name, version
+        if not models.has_version(*stored):
             return None
+        try:
+            return models.read_version(*stored).audit
+        except MissingFilesError as error:
+            if (kept := self.model.ledger.audit_of(version, models.tagged_rule(*stored))) is None:
+                raise
+            warn(f"{error} The ledger's copy of its thresholds is used.")
+            return kept
 
     def find_rule(self, rule_id: str) -> int | None:
         return models.find_rule(self.model.client, self.model.name, rule_id)

@@ -38,6 +38,14 @@ class CalibrationSettings(Section):
         False, "Calibrate on every row, and estimate the rates by leave-one-out. For scarce labels."
     )
 
+    experiment: str | None = option(
+        None,
+        "The MLflow experiment for the model's runs; on Databricks, a workspace path "
+        "(default: one named after the model).",
+        example="/Shared/churn",
+        min_length=1,
+        max_length=200,
+    )
     base_model: str | None = option(
         None, "The classifier, as an MLflow model URI or folder.", example="models:/classifier/1"
     )

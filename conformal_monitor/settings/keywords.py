@@ -35,6 +35,7 @@ class Register(TypedDict, total=False):
     always_include: Any
     audit_share: float
     leave_one_out: bool
+    experiment: str | None
     classes: Any
     score_output: str | Sequence[str]
     logits: bool
@@ -77,6 +78,7 @@ class Audit(TypedDict, total=False):
     rows: int | None
     every: str | None
     label_delay: str | None
+    label_horizon: str | None
     since: str | date | None
     complete_until: str | date | None
     segments: str | Sequence[str]
@@ -106,6 +108,7 @@ class Audit(TypedDict, total=False):
     notify: str | Sequence[str]
     mlflow_ui: str | None
     stale_after: str | timedelta | None
+    experiment: str | None
 
 
 class Backtest(TypedDict, total=False):
@@ -130,6 +133,7 @@ class Backtest(TypedDict, total=False):
     rows: int | None
     every: str | None
     label_delay: str | None
+    label_horizon: str | None
     since: str | date | None
     complete_until: str | date | None
     segments: str | Sequence[str]

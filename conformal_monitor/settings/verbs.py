@@ -41,6 +41,7 @@ AUDIT = names(
     PlanningSettings,
     *_ALERTS,
     "stale_after",
+    "experiment",
 )
 BACKTEST = names(
     BacktestSettings, LogSettings, WindowSettings, *_PROMISE, MonitoringSettings, *_CHOICE

@@ -61,12 +61,13 @@ class FrameArtifact(EvaluationArtifact):
 
 def _logged(client: MlflowClient, run_id: str, audit: "Audit", level: float) -> EvaluationResult:
     from conformal_monitor.core.kpi import standard_kpis
-    from conformal_monitor.tracking.ledger.metrics import metric_name
+    from conformal_monitor.tracking.ledger.metrics import metric_name, named_alike
 
+    alike = named_alike(client.tracking_uri, audit.rule.classes)
     metrics: dict[str, float] = {"rows": audit.table.n}
     for kpi in standard_kpis(audit.rule.classes):
         if (rate := audit.rate(kpi)) is not None:
-            name, interval = metric_name(kpi), audit.interval(kpi, level=level)
+            name, interval = metric_name(kpi, alike), audit.interval(kpi, level=level)
             metrics |= {
                 name: rate,
                 f"{name}/ci_low": interval.low,

@@ -127,8 +127,8 @@ def test_a_run_asks_no_more_of_mlflow_as_the_history_grows(model, monkeypatch):
 def test_a_new_sqlite_store_survives_several_first_users(tmp_path, monkeypatch):
     uri = f"sqlite:///{tmp_path / 'mlflow.db'}"
     monkeypatch.setenv("MLFLOW_TRACKING_URI", uri)
-    script = "from conformal_monitor.tracking.registry import store\n"
-    script += "store.experiment_id(store.connect(), 'a')"
+    script = "from conformal_monitor.tracking.registry import experiments, store\n"
+    script += "experiments.experiment_id(store.connect(), 'a')"
     finish([start("-c", script) for _ in range(3)])
     names = {experiment.name for experiment in mlflow.MlflowClient(uri).search_experiments()}
     assert names == {"Default", "conformal-monitor/a"}

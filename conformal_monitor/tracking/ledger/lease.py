@@ -34,7 +34,7 @@ class Lease:
     """Held from construction, which waits for the holder before, until ``release``."""
 
     def __init__(self, client: MlflowClient, root: Root) -> None:
-        self._chain = Chain(client, root, "lease")
+        self._chain = Chain(client, root, "lease", expendable=True)
         self._acquire()
         self._done = threading.Event()
         self._heart = threading.Thread(target=self._beat, name="lease", daemon=True)

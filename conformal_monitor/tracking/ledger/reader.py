@@ -10,6 +10,7 @@ from conformal_monitor.loop.status import standing
 from conformal_monitor.tracking.ledger.writer import MlflowLedger
 from conformal_monitor.tracking.registry import models as registry
 from conformal_monitor.tracking.registry.store import connect
+from conformal_monitor.tracking.registry.versions import monitored_models
 
 
 @dataclass(frozen=True)
@@ -21,14 +22,7 @@ class Summary:
 
 
 def monitored_names() -> list[str]:
-    client = connect()
-    names: list[str] = []
-    token = None
-    while True:
-        page = client.search_registered_models("tags.conformal_monitor = 'true'", page_token=token)
-        names += [model.name for model in page]
-        if not (token := page.token):
-            return sorted(names)
+    return sorted(model.name for model in monitored_models(connect()))
 
 
 def champion_version(client: MlflowClient, name: str) -> int:

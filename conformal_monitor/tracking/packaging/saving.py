@@ -32,6 +32,7 @@ from conformal_monitor.tracking.packaging.inputs import input_columns
 from conformal_monitor.tracking.packaging.staging import CodePaths, StagedBase
 from conformal_monitor.tracking.registry import descriptions as story
 from conformal_monitor.tracking.registry import publishing
+from conformal_monitor.tracking.registry.platforms import in_unity_catalog
 from conformal_monitor.tracking.registry.store import connect
 
 # Fewer rows than this may all be certain by chance.
@@ -121,7 +122,8 @@ def _prepared(
         follow = FollowOptions(name, interval(options.follow or "off"))
         serving = Serving(scores, columns, resolve_policy(options.policy), log, follow)
         extra = options.extra_pip_requirements
-        draft = assemble(folder, audit, serving, base, example, options.typed_inputs, extra)
+        typed = options.typed_inputs or (name is not None and in_unity_catalog())
+        draft = assemble(folder, audit, serving, base, example, typed, extra)
         if base is None and options.signature is not None:
             draft.signature.inputs = options.signature.inputs
         yield replace(draft, metadata=options.metadata)

@@ -3,6 +3,7 @@
 import hashlib
 import re
 from dataclasses import dataclass
+from functools import partial
 
 import pandas as pd
 from mlflow import MlflowClient
@@ -21,7 +22,12 @@ from conformal_monitor.tracking.flavor.folder import (
 from conformal_monitor.tracking.packaging.assembly import Draft, write_audit
 from conformal_monitor.tracking.packaging.environment import Environment
 from conformal_monitor.tracking.registry import publishing
-from conformal_monitor.tracking.registry.descriptions import PARENT_TAG, RULE_TAG, Provenance
+from conformal_monitor.tracking.registry.descriptions import (
+    PARENT_TAG,
+    RULE_TAG,
+    Provenance,
+    read_tag,
+)
 from conformal_monitor.tracking.registry.reference import (
     FEATURES_TAG,
     IDS_TAG,
@@ -31,6 +37,7 @@ from conformal_monitor.tracking.registry.reference import (
 )
 from conformal_monitor.tracking.registry.scorer import StoredScorer
 from conformal_monitor.tracking.registry.sharing import fetched_base, successor_folder
+from conformal_monitor.tracking.registry.store import find_run, if_present, is_active
 from conformal_monitor.tracking.registry.versions import (
     fetched,
     find_model,
@@ -38,7 +45,9 @@ from conformal_monitor.tracking.registry.versions import (
     versions_of,
 )
 
-_KEY_TAG = "conformal_monitor.key"
+_KEY_TAG = "cm_key"
+# A run that was killed is repeated before this many further versions are made.
+_RECENT_VERSIONS = 20
 
 
 @dataclass(frozen=True)
@@ -51,10 +60,18 @@ class Version:
 
 def read_version(client: MlflowClient, name: str, version: int) -> Version:
     """Fetches the rule and the audit, never the base model."""
-    parent = client.get_model_version(name, str(version)).tags.get(PARENT_TAG)
+    parent = read_tag(client.get_model_version(name, str(version)).tags, PARENT_TAG)
     with fetched(client, name, version, RULE, AUDIT) as folder:
         audit = read_audit(folder)
     return Version(version, audit, f"models:/{name}/{version}", int(parent) if parent else None)
+
+
+def has_version(client: MlflowClient, name: str, version: int) -> bool:
+    return if_present(partial(client.get_model_version, name), str(version)) is not None
+
+
+def tagged_rule(client: MlflowClient, name: str, version: int) -> str | None:
+    return read_tag(client.get_model_version(name, str(version)).tags, RULE_TAG)
 
 
 def alias_version(client: MlflowClient, name: str, alias: str) -> int | None:
@@ -70,10 +87,12 @@ def find_rule(client: MlflowClient, name: str, rule_id: str) -> int | None:
     """The newest version with that rule."""
     if not re.fullmatch(r"r[0-9a-f]{15}", rule_id):
         return None
-    found = list(versions_of(client, name, (RULE_TAG, rule_id)))
-    # A version that was registered by hand may have no tags.
-    found = found or [v for v in versions_of(client, name) if rule_id_of(client, v) == rule_id]
-    return max((int(version.version) for version in found), default=None)
+    untagged = []
+    for version in versions_of(client, name):
+        if (tagged := read_tag(version.tags, RULE_TAG)) == rule_id:
+            return int(version.version)
+        untagged += [version] * (tagged is None)  # as one that was registered by hand may be
+    return next((int(v.version) for v in untagged if rule_id_of(client, v) == rule_id), None)
 
 
 def scorer(client: MlflowClient, name: str, version: int) -> StoredScorer:
@@ -120,12 +139,14 @@ def publish_recalibrated(
     Unless given ``features`` of its own, it then shares the parent's too.
     """
     key = hashlib.sha256(f"{key} {audit.rule.rule_id}".encode()).hexdigest()[:32]
-    for made in versions_of(client, name, (_KEY_TAG, key)):
-        publishing.finish_run(client, str(made.run_id), int(made.version))
-        return int(made.version)
+    for made in versions_of(client, name, _RECENT_VERSIONS):
+        if read_tag(made.tags, _KEY_TAG) == key:
+            if is_active(find_run(client, str(made.run_id))):
+                publishing.finish_run(client, str(made.run_id), int(made.version))
+            return int(made.version)
     inherited = client.get_model_version(name, str(parent)).tags
     kept = [IDS_TAG, FEATURES_TAG] if share_base else [IDS_TAG]
-    tags = {_KEY_TAG: key} | {tag: inherited[tag] for tag in kept if tag in inherited}
+    tags = {_KEY_TAG: key} | {tag: run for tag in kept if (run := read_tag(inherited, tag))}
     first, last = details.get("first_window"), details.get("last_window")
     origin = "the log" if first is None else f"windows {first} to {last} of the log"
     counted = {"calibration": audit.rule.calibration_counts, "audit": audit.counts}

@@ -19,7 +19,7 @@ from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.kpi import KPI_NAMES
 from conformal_monitor.tracking.packaging.assembly import Draft
 from conformal_monitor.tracking.registry import descriptions as story
-from conformal_monitor.tracking.registry.store import experiment_id
+from conformal_monitor.tracking.registry import experiments, platforms
 from conformal_monitor.tracking.registry.versions import find_model, is_ours
 
 # These would end the name in a URI such as models:/NAME@champion.
@@ -32,10 +32,13 @@ def check_spelling(name: str) -> None:
             f"{name!r} cannot name a model. Use 1 to 200 characters, none of / \\ : @ # ? %, "
             "and no space at either end."
         )
+    platforms.refuse_unsupported()
+    platforms.check_model_name(name)
 
 
 def check_name(client: MlflowClient, name: str) -> None:
     check_spelling(name)
+    platforms.refuse_old_server(client)
     model = find_model(client, name)
     if model is not None and not is_ours(client, model):
         raise InputError(
@@ -45,9 +48,12 @@ def check_name(client: MlflowClient, name: str) -> None:
 
 
 @contextmanager
-def version_run(client: MlflowClient, name: str, tags: Mapping[str, str]) -> Iterator[str]:
+def version_run(
+    client: MlflowClient, name: str, tags: Mapping[str, str], experiment: str | None = None
+) -> Iterator[str]:
     """The run that records how a version was made."""
-    run = client.create_run(experiment_id(client, name), tags=dict(tags), run_name="calibration")
+    place = experiments.experiment_id(client, name, experiment)
+    run = client.create_run(place, tags=dict(tags), run_name="calibration")
     try:
         yield run.info.run_id
     except BaseException:
@@ -63,6 +69,7 @@ def publish(
     provenance: story.Provenance,
     datasets: Sequence[DatasetInput],
     tags: Mapping[str, str],
+    experiment: str | None = None,
 ) -> int:
     audit = draft.audit
     tags = story.version_tags(audit, provenance) | dict(tags)
@@ -72,9 +79,8 @@ def publish(
     metrics = [Metric(f"expected/{kpi}", rate, now, 0) for kpi, rate in rates if rate is not None]
     client.log_batch(run_id, metrics, [Param(*p) for p in parameters.items()], synchronous=True)
     client.log_inputs(run_id, list(datasets))
-    logged = client.create_logged_model(
-        experiment_id(client, name), "model", run_id, tags, parameters, "classifier"
-    )
+    place = client.get_run(run_id).info.experiment_id
+    logged = client.create_logged_model(place, "model", run_id, tags, parameters, "classifier")
     model = Model(
         artifact_path=logged.artifact_location,
         run_id=run_id,
@@ -85,7 +91,7 @@ def publish(
     client.log_model_artifacts(logged.model_id, str(draft.folder))
     client.log_outputs(run_id, [LoggedModelOutput(logged.model_id, step=0)])
     client.finalize_logged_model(logged.model_id, "READY")
-    _claim(client, name)
+    _claim(client, name, experiment)
     version = client.create_model_version(
         name,
         logged.model_uri,
@@ -112,15 +118,19 @@ def describe(client: MlflowClient, name: str, version: int | str, audit: Audit) 
             client.set_model_version_tag(name, str(version), key, value)
 
 
-def _claim(client: MlflowClient, name: str) -> None:
+def _claim(client: MlflowClient, name: str, experiment: str | None = None) -> None:
     model = find_model(client, name)
     if model is None:
+        experiments.protect_ledger_of_renamed(client, name)
+        title = experiments.runs_title(None, name, experiment)
+        tags = {story.MODEL_TAG: "true", experiments.EXPERIMENT_TAG: title}
         try:
-            client.create_registered_model(name, {story.MODEL_TAG: "true"}, story.MODEL_DESCRIPTION)
+            client.create_registered_model(name, tags, story.MODEL_DESCRIPTION)
         except MlflowException as error:
-            if error.error_code != "RESOURCE_ALREADY_EXISTS":
+            if error.error_code not in ("RESOURCE_ALREADY_EXISTS", "ALREADY_EXISTS"):
                 raise
     elif story.MODEL_TAG not in model.tags:
         client.set_registered_model_tag(name, story.MODEL_TAG, "true")
         if not model.description:
             client.update_registered_model(name, story.MODEL_DESCRIPTION)
+    experiments.use_experiment(client, name, experiment)

@@ -1,6 +1,7 @@
 """What is kept of a version's rows. It goes in the version's run, not in the deployed model."""
 
 import hashlib
+import io
 import json
 import tempfile
 from collections.abc import Iterable
@@ -11,15 +12,22 @@ import numpy as np
 import pandas as pd
 from mlflow import MlflowClient
 from mlflow.entities import Dataset, DatasetInput, InputTag
+from mlflow.exceptions import MlflowException
 
 from conformal_monitor.core.counts import Counts
-from conformal_monitor.tracking.registry.versions import no_progress_bars
+from conformal_monitor.core.errors import warn
+from conformal_monitor.tracking.registry.descriptions import read_tag
+from conformal_monitor.tracking.registry.store import download, is_missing
 
-IDS_TAG = "conformal_monitor.ids_run"
-FEATURES_TAG = "conformal_monitor.features_run"
+IDS_TAG = "cm_ids_run"
+FEATURES_TAG = "cm_features_run"
 
 _FOLDER = "reference"
 _FILES = {IDS_TAG: "ids.parquet", FEATURES_TAG: "features.parquet"}
+_WITHOUT = {
+    IDS_TAG: "so if the log holds those cases, they are counted like any others",
+    FEATURES_TAG: "so a diagnosis compares with the version's own earlier windows",
+}
 _MOST_FEATURE_ROWS = 5_000
 _OBJECTS_AS_TEXT = {"mixed", "mixed-integer", "complex", "decimal", "interval", "period"}
 _TRUE_CLASS = "conformal_monitor.true_class"
@@ -56,13 +64,20 @@ def store_reference(
 
 
 def load_reference(client: MlflowClient, name: str, version: int, tag: str) -> pd.DataFrame | None:
-    run_id = client.get_model_version(name, str(version)).tags.get(tag)
+    run_id = read_tag(client.get_model_version(name, str(version)).tags, tag)
     if run_id is None:
         return None
-    with tempfile.TemporaryDirectory() as scratch, no_progress_bars():
-        return pd.read_parquet(
-            client.download_artifacts(run_id, f"{_FOLDER}/{_FILES[tag]}", scratch)
-        )
+    path = f"{_FOLDER}/{_FILES[tag]}"
+    try:
+        return pd.read_parquet(io.BytesIO(download(client, run_id, path)))
+    except (MlflowException, OSError):
+        if not is_missing(client, run_id, path):
+            raise
+    warn(
+        f"The registered rows of version {version} ({path} in run {run_id}) were deleted, "
+        f"{_WITHOUT[tag]}."
+    )
+    return None
 
 
 def dataset_input(context: str, origin: str, rows: int, content: bytes | Counts) -> DatasetInput:

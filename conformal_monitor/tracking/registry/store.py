@@ -1,31 +1,34 @@
 """Reaching the MLflow store."""
 
 import os
+import posixpath
 import sqlite3
 import tempfile
-from contextlib import closing, suppress
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager, suppress
 from pathlib import Path
-from urllib.parse import unquote, urlsplit
+from typing import TypeGuard, TypeVar
+from urllib.parse import unquote
 
 import mlflow
 from mlflow import MlflowClient
-from mlflow.entities import Experiment
+from mlflow.entities import Run
 from mlflow.exceptions import MlflowException
 
-from conformal_monitor.core.errors import ConformalMonitorError, InputError
+from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.wording import redacted
+from conformal_monitor.tracking.registry import platforms
+from conformal_monitor.tracking.registry.access import AccessError, Client
 
+T = TypeVar("T")
+
+_PROGRESS_BARS = "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR"
 _SQLITE = "sqlite:///"
-NOT_IN_FILES = (
-    "MLflow's file store cannot hold a ledger: it has no safe writes, and no room for a metric "
-    "beside its envelope. Set MLFLOW_TRACKING_URI to a database, such as sqlite:///mlflow.db, "
-    "or to a server that uses one."
-)
 
 
 def connect() -> MlflowClient:
     """A client for the store that MLflow is configured with."""
-    if mlflow.get_tracking_uri().startswith(("file:", ".", "/")):  # the default before MLflow 3.7
-        raise InputError(NOT_IN_FILES)
+    platforms.refuse_unsupported()
     for uri in {mlflow.get_tracking_uri(), mlflow.get_registry_uri()}:
         if uri.startswith(_SQLITE) and ":memory:" not in uri:
             path = Path(unquote(uri.removeprefix(_SQLITE).partition("?")[0]))
@@ -36,36 +39,28 @@ def connect() -> MlflowClient:
                     f"Cannot make the MLflow store {path} ({error.strerror}). Work in a folder "
                     "that you can write to, or set MLFLOW_TRACKING_URI."
                 ) from error
-    return MlflowClient()
+    return Client()
 
 
-def experiment_id(client: MlflowClient, name: str) -> str:
-    """The experiment that holds a model's runs, made if need be."""
-    return str(ensure_experiment(client, f"conformal-monitor/{name}").experiment_id)
-
-
-def find_experiment(client: MlflowClient, title: str) -> Experiment | None:
-    experiment = client.get_experiment_by_name(title)
-    if experiment is not None and experiment.lifecycle_stage != "active":
-        raise ConformalMonitorError(
-            f"The MLflow experiment {title!r} was deleted. Restore it with `mlflow experiments "
-            f"restore -x {experiment.experiment_id}`, or use another model name."
-        )
-    return experiment
-
-
-def ensure_experiment(
-    client: MlflowClient, title: str, tags: dict[str, str] | None = None
-) -> Experiment:
-    """Of several processes that make an experiment at once, all get the winner's."""
-    if (experiment := find_experiment(client, title)) is not None:
-        return experiment
+def if_present(get: Callable[[str], T], key: str) -> T | None:
     try:
-        return client.get_experiment(client.create_experiment(title, tags=tags))
-    except MlflowException:
-        if (experiment := find_experiment(client, title)) is None:
+        return get(key)
+    except MlflowException as error:
+        if error.error_code not in ("RESOURCE_DOES_NOT_EXIST", "NOT_FOUND"):
             raise
-        return experiment
+        return None
+
+
+def find_run(client: MlflowClient, run_id: str) -> Run | None:
+    """The run, even if it was deleted, until ``mlflow gc`` removes it."""
+    try:
+        return if_present(client.get_run, run_id)
+    except AccessError:  # basic auth answers for a run that is gone as for a forbidden one
+        return None
+
+
+def is_active(run: Run | None) -> TypeGuard[Run]:
+    return run is not None and run.info.lifecycle_stage == "active"
 
 
 def finished_run(client: MlflowClient, experiment: str, title: str, tags: dict[str, str]) -> str:
@@ -76,14 +71,39 @@ def finished_run(client: MlflowClient, experiment: str, title: str, tags: dict[s
 
 
 def run_link(client: MlflowClient, run_id: str) -> str | None:
-    """The run's page, if the store is a server."""
-    address = urlsplit(client.tracking_uri)
-    if address.scheme not in ("http", "https"):
+    """The run's page, if the store has pages and still has the run."""
+    if platforms.run_page(client, "", "") is None or (run := find_run(client, run_id)) is None:
         return None
-    host = address.netloc.rpartition("@")[2]
-    experiment = client.get_run(run_id).info.experiment_id
-    base = f"{address.scheme}://{host}{address.path.rstrip('/')}"
-    return f"{base}/#/experiments/{experiment}/runs/{run_id}"
+    return platforms.run_page(client, run.info.experiment_id, run_id)
+
+
+@contextmanager
+def no_progress_bars() -> Iterator[None]:
+    """MLflow draws one for every small file, and has only an environment variable to stop it."""
+    unset = _PROGRESS_BARS not in os.environ
+    os.environ.setdefault(_PROGRESS_BARS, "false")
+    try:
+        yield
+    finally:
+        if unset:
+            os.environ.pop(_PROGRESS_BARS, None)
+
+
+def download(client: MlflowClient, run_id: str, path: str) -> bytes:
+    with tempfile.TemporaryDirectory() as scratch, no_progress_bars():
+        return Path(client.download_artifacts(run_id, path, scratch)).read_bytes()
+
+
+def is_missing(client: MlflowClient, run_id: str, path: str) -> bool:
+    """Whether an artifact is not there. An artifact store that is down raises instead."""
+    if find_run(client, run_id) is None:
+        return True
+    listed = client.list_artifacts(run_id, posixpath.dirname(path) or None)
+    return path not in {file.path for file in listed}
+
+
+def reason_of(error: Exception) -> str:
+    return redacted(str(error).strip().partition("\n")[0].rstrip("."))[:300]
 
 
 def _create_sqlite(path: Path) -> None:

@@ -1,10 +1,11 @@
 """Finding registered versions, and fetching parts of them."""
 
-import os
 import tempfile
-from collections.abc import Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
+from itertools import islice
 from pathlib import Path
+from typing import Any
 
 import mlflow.artifacts
 from mlflow import MlflowClient
@@ -14,46 +15,64 @@ from mlflow.models import Model
 
 from conformal_monitor.core.errors import ConformalMonitorError, InputError
 from conformal_monitor.tracking.flavor.folder import FLAVOR
-from conformal_monitor.tracking.registry.descriptions import MODEL_TAG, RULE_TAG
+from conformal_monitor.tracking.registry.access import AccessError
+from conformal_monitor.tracking.registry.descriptions import MODEL_TAG, RULE_TAG, read_tag
+from conformal_monitor.tracking.registry.platforms import check_model_name, in_unity_catalog
+from conformal_monitor.tracking.registry.store import if_present, no_progress_bars
 
-_PROGRESS_BARS = "MLFLOW_ENABLE_ARTIFACTS_PROGRESS_BAR"
+
+class MissingFilesError(ConformalMonitorError):
+    """A version's files are gone, or cannot be reached just now."""
 
 
 def find_model(client: MlflowClient, name: str) -> RegisteredModel | None:
-    try:
-        return client.get_registered_model(name)
-    except MlflowException as error:
-        if error.error_code != "RESOURCE_DOES_NOT_EXIST":
-            raise
-        return None
+    check_model_name(name)
+    return if_present(client.get_registered_model, name)
+
+
+def monitored_models(
+    client: MlflowClient, tag: tuple[str, str] = (MODEL_TAG, "true")
+) -> list[RegisteredModel]:
+    """The models with that tag, whose value must need no quoting."""
+    if not in_unity_catalog():
+        wanted = f"tags.`{tag[0]}` = '{tag[1]}'"
+        return list(_pages(lambda token: client.search_registered_models(wanted, page_token=token)))
+    # Unity Catalog takes no filter, and its search results carry no tags.
+    found = []
+    for listed in _pages(lambda token: client.search_registered_models(page_token=token)):
+        with suppress(AccessError):  # a model that may be listed, but not read
+            if not listed.name.startswith("system."):
+                found.append(find_model(client, listed.name))
+    return [model for model in found if model and model.tags.get(tag[0]) == tag[1]]
 
 
 def is_ours(client: MlflowClient, model: RegisteredModel) -> bool:
     """Whether its newest version, if it has any, is of our flavor."""
     if MODEL_TAG in model.tags:
         return True
-    newest = max(versions_of(client, model.name), key=lambda v: int(v.version), default=None)
+    newest = next(versions_of(client, model.name, 1), None)
     return newest is None or rule_id_of(client, newest) is not None
 
 
-def versions_of(
-    client: MlflowClient, name: str, tag: tuple[str, str] | None = None
-) -> Iterator[ModelVersion]:
-    """A model's versions. A ``tag``'s value must need no quoting, since filters cannot escape."""
-    terms = [] if tag is None else [f"tags.`{tag[0]}` = '{tag[1]}'"]
-    terms += [] if set(name) & set("'\"\\") else [f"name = '{name}'"]
-    token = None
-    while True:
-        page = client.search_model_versions(" and ".join(terms), 1000, page_token=token)
-        yield from (version for version in page if version.name == name)
-        if not (token := page.token):
-            return
+def versions_of(client: MlflowClient, name: str, most: int | None = None) -> Iterator[ModelVersion]:
+    """A model's finished versions with their tags, newest first."""
+    can_filter = not set(name) & set("'\"\\")  # filters cannot escape
+    wanted = f"name = '{name}'" if can_filter else ""
+    if not in_unity_catalog():
+        size, order = min(most or 1000, 1000) if can_filter else 1000, ["version_number DESC"]
+        found = _pages(lambda token: client.search_model_versions(wanted, size, order, token))
+        yield from islice((v for v in found if can_filter or v.name == name), most)
+        return
+    found = _pages(lambda token: client.search_model_versions(wanted, 1000, page_token=token))
+    ready = (v for v in found if v.status == "READY" and v.name.lower() == name.lower())
+    for number in sorted((int(version.version) for version in ready), reverse=True)[:most]:
+        yield client.get_model_version(name, str(number))
 
 
 def rule_id_of(client: MlflowClient, version: ModelVersion) -> str | None:
     """None for a version of another flavor."""
-    if RULE_TAG in version.tags:
-        return str(version.tags[RULE_TAG])
+    if tagged := read_tag(version.tags, RULE_TAG):
+        return tagged
     with fetched(client, version.name, int(version.version), "MLmodel") as folder:
         rule_id: str | None = Model.load(str(folder)).flavors.get(FLAVOR, {}).get("rule_id")
         return rule_id
@@ -62,7 +81,11 @@ def rule_id_of(client: MlflowClient, version: ModelVersion) -> str | None:
 @contextmanager
 def fetched(client: MlflowClient, name: str, version: int, *parts: str) -> Iterator[Path]:
     """A scratch folder with the named files or folders of a version; with none named, all."""
-    location = client.get_model_version_download_uri(name, str(version)).rstrip("/")
+    if in_unity_catalog():
+        client.get_model_version(name, str(version))  # a missing version is no missing file
+        location = f"models:/{name}/{version}"  # only this form fetches its credentials
+    else:
+        location = client.get_model_version_download_uri(name, str(version)).rstrip("/")
     with tempfile.TemporaryDirectory() as scratch, no_progress_bars():
 
         def fetch(uri: str) -> Path:
@@ -80,23 +103,21 @@ def fetched(client: MlflowClient, name: str, version: int, *parts: str) -> Itera
                     f"Version {version} of {name!r} is not a conformal-monitor model. Register it "
                     "as the base model of one, under another name."
                 ) from error
-            raise ConformalMonitorError(
+            raise MissingFilesError(
                 f"Cannot fetch version {version} of {name!r} from the artifact store ({error}). "
-                "Check that its files still exist, and can be reached from here."
+                f"Check that its files at {location} still exist, and that this machine and "
+                "account can read them. If they are gone, register the model again, or delete that "
+                "version if it is retired."
             ) from error
         yield paths[0]
 
 
-@contextmanager
-def no_progress_bars() -> Iterator[None]:
-    """MLflow draws one for every small file, and has only an environment variable to stop it."""
-    unset = _PROGRESS_BARS not in os.environ
-    os.environ.setdefault(_PROGRESS_BARS, "false")
-    try:
-        yield
-    finally:
-        if unset:
-            os.environ.pop(_PROGRESS_BARS, None)
+def _pages(search: Callable[[str | None], Any]) -> Iterator[Any]:
+    token = None
+    while True:
+        yield from (page := search(token))
+        if not (token := page.token):
+            return
 
 
 def _has_our_flavor(client: MlflowClient, name: str, version: int) -> bool:
