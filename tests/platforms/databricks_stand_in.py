@@ -88,6 +88,7 @@ class Files:
         self.held = {}
 
     def __call__(self, request, kind, path):
+        path = re.sub("(?<=^/Models/)[^/]+/[^/]+/[^/]+", lambda name: name[0].lower(), path)
         if kind == "files" and request.method == "PUT":
             self.held[path] = request.get_data()
             return Response(status=204)

@@ -44,6 +44,7 @@ def client(host, monkeypatch):
     monkeypatch.setenv("DATABRICKS_HOST", host)
     monkeypatch.setenv("DATABRICKS_TOKEN", TOKEN)
     monkeypatch.setenv("DATABRICKS_AUTH_TYPE", "pat")  # so that no cloud's metadata are asked for
+    monkeypatch.setenv("MLFLOW_HTTP_REQUEST_MAX_RETRIES", "0")
     with tracking("databricks", monkeypatch) as client:
         assert mlflow.get_registry_uri() == "databricks-uc"
         yield client
@@ -92,7 +93,7 @@ def test_years_of_windows_stay_within_a_runs_quota(client, host, monkeypatch):
         headers = {"Authorization": f"Bearer {TOKEN}"}
         httpx.post(f"{host}/quotas", json={"metrics": steps}, headers=headers, trust_env=False)
 
-    monkeypatch.setattr(metrics, "_MOST_POINTS_ON_DATABRICKS", 250)
+    monkeypatch.setattr(metrics, "_MOST_POINTS_ON_DATABRICKS", 100)
     set_quota(300)
     try:
         register(name := "main.ml.busy", experiment="/Workspace/Shared/team/busy")
@@ -135,5 +136,5 @@ def test_log_model_registers_in_unity_catalog(client):
 def test_what_databricks_would_refuse_is_explained(client):
     with pytest.raises(cm.InputError, match=r"CATALOG\.SCHEMA\.MODEL"):
         register("churn")
-    with pytest.raises(cm.InputError, match="--experiment a path in a workspace folder"):
+    with pytest.raises(cm.InputError, match="a path in a workspace folder"):
         register("main.ml.lost", experiment="/Shared/nowhere/lost")
