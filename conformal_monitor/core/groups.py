@@ -156,14 +156,17 @@ class GroupedScores:
         ranks = np.unique(np.linspace(1, edge, _RANKS_TRIED).round().astype(np.int64))
         misses = self._misses(ranks)
         rates = misses.sum(axis=1) / cases
-        # Where the promise is just broken. One of the heaviest labels may have escaped the sample.
-        sides = np.append(falling[:edge], heaviest), np.append(falling[edge:], heaviest)
-        missed, covered = ((side**2).sum() / side.sum() for side in sides)
-        worth = sure = cases / (missed * (1 - request.alpha) + covered * request.alpha)
+        # If the promise is broken, the misses that the sample lacks are likely its heaviest kind.
+        lacking = np.maximum(request.alpha - rates, 0) * cases + heaviest
+        seen = np.cumsum([falling, falling**2], axis=1)[:, ranks - 1]
+        missed = (seen[1] + lacking * heaviest) / (seen[0] + lacking)
+        covered = (falling**2).sum() / cases
+        sure = cases / (missed * (1 - request.alpha) + covered * request.alpha)
+        worth = sure[-1]
         if self.chance_alike() <= _CHANCE:
             worth = min(worth, self._worth(misses[-1:], rates[-1:], sizes)[0])
-            sure = min(sure, worth * _allowance(request, sizes))
-        kept = _confidence(request, rates, np.full(len(ranks), sure), sure, len(sizes))
+            sure = np.minimum(sure, worth * _allowance(request, sizes))
+        kept = _confidence(request, rates, sure, sure.max(), len(sizes))
         is_kept = (
             rates <= request.alpha if request.method == "standard" else kept >= 1 - request.delta
         )

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from scipy.special import chdtrc
 
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import (
     UNLABELLED,
+    Bools,
     Floats,
     Ints,
     Label,
@@ -32,6 +34,8 @@ from conformal_monitor.data.query.sampling import fetch_rows
 from conformal_monitor.data.rows import Rows, as_objects, labels_of
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.log import LogSettings
+
+_BINS, _CHANCE, _SMALLEST_SKEW = 10, 1e-4, 0.02
 
 
 def read_reference(
@@ -144,7 +148,27 @@ def _labelled(
         notices.append(
             f"{int((~labelled).sum()):,} of {len(rows):,} rows have no label and were left out."
         )
+        notices.extend(_about_selection(rows, labelled))
     return rows[labelled], codes[labelled], len(rows)
+
+
+def _about_selection(rows: pd.DataFrame, labelled: Bools) -> list[str]:
+    """Whether the probabilities plainly differ between the rows with a label and the others."""
+    columns = [name for name in ("p1", "p0") if name in rows]
+    if "ch" in rows or not columns:
+        return []
+    ranks = rows[columns[0]].rank(method="dense", pct=True).fillna(0).to_numpy()
+    bins = np.minimum(ranks * _BINS, _BINS - 1).astype(np.int64)
+    table = np.array([np.bincount(bins[side], minlength=_BINS) for side in (labelled, ~labelled)])
+    expected = np.outer(table.sum(axis=1), table.sum(axis=0)) / len(rows)
+    distance = ((table - expected) ** 2 / (expected + 1)).sum()
+    skew = np.abs(table - expected)[0].sum() / 2 / labelled.sum()
+    if chdtrc(_BINS - 1, distance) > _CHANCE or skew < _SMALLEST_SKEW:
+        return []
+    return [
+        "The labelled rows are no fair sample, so thresholds from them may not keep their promise. "
+        "Leave out rows so recent that labels are still coming, or give --label-chance."
+    ]
 
 
 def _no_labels(join: LabelJoin) -> InputError:

@@ -39,6 +39,11 @@ def calibrate_and_audit(
     sample, ids = data.sample, data.rows.ids
     requests: Sequence[Request] = settings.requests(sample.classes)
     choice = None
+    if sample.chances is not None and (settings.best or settings.leave_one_out):
+        raise InputError(
+            "--best and --leave-one-out know no weights, so they cannot use --label-chance. Choose "
+            "alpha with `plan`, and register without them."
+        )
     if settings.best:
         from conformal_monitor.planning.choice import choose_setting
 

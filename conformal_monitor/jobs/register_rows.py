@@ -186,6 +186,7 @@ class Reader:
                 "they are logits, add --logits; if it has other outputs, use --score-output."
             )
         sample = Sample.of(values, rows.labels, classes, groups=rows.groups, span=rows.span)
+        sample = sample.picked_with(rows.chances)
         if is_first:
             check_behaviour(self.scoring, features, values)
         if is_first and not self._is_named(base, self.scoring, features):

@@ -88,3 +88,11 @@ def test_engines_count_labels_by_their_lag(placed, engine, apart):  # noqa: F811
     lags = (first["known"].dt.floor("D") - first["time"].dt.floor("D")).dt.days
     found = {lag: labels[0].sum() for lag, labels in counted[0].lags[rule.rule_id].items()}
     assert found == lags[lags > 0].value_counts().to_dict()
+
+
+def test_a_reference_of_early_labels_is_called_unfair():
+    log = make_log(2_000)
+    early, random = log["p"] < 0.5, log.index % 2 == 0
+    for known, is_unfair in ((early | (log.index % 5 == 0), True), (random, False)):
+        rows = read_reference(settings_for(), log.assign(y=log["y"].where(known)))
+        assert any("no fair sample" in notice for notice in rows.notices) == is_unfair
