@@ -43,9 +43,13 @@ class WindowBreachTest(BreachTest):
         return np.asarray(np.maximum(super().by_row(), self._runs[0]))
 
     def explain(self, row: int) -> Finding:
+        length = int(self._runs[1, row])
         if self._runs[0, row] <= self.wealth.by_row()[row]:
-            return super().explain(row)
-        return self._finding_over(row, int(self._runs[1, row]))
+            onset = self.wealth.run(row).onset
+            if onset not in self._series.windows:
+                return super().explain(row)
+            length = int((self._series.windows >= onset).sum())
+        return self._finding_over(row, length)
 
     def since(self, onset: int, level: float) -> list[tuple[str, Finding]]:
         """The limits that the windows since a known change break, at one look's ``level``."""
