@@ -115,7 +115,9 @@ def quiet(log, runs, timed, unit="auto"):
         seen = list(verdicts(log, run, timed, unit))
         alerts += seen[-1].status != "ok"
         for verdict in seen[run % 4 :: 4]:
-            found = verdict.audit.compare(verdict.table, _HEADLINE, variation=verdict.unit.variation)
+            found = verdict.audit.compare(
+                verdict.table, _HEADLINE, variation=verdict.unit.variation
+            )
             outside += [not each.inside for each in found if each.total]
     return [f"{alerts}/{runs}", f"{np.mean(outside):.1%}"]
 

@@ -3,6 +3,7 @@
 import zlib
 from dataclasses import dataclass
 from functools import cache, cached_property
+from itertools import pairwise
 from pathlib import Path
 
 import numpy as np
@@ -69,7 +70,7 @@ class ShuffledDays:
     def windows(self, size=None, first_row=0):
         """Each audited day's first row, counted from the first audited one, and its slice."""
         starts = self._starts[REFERENCE_DAYS:].tolist()
-        for first, end in zip(starts, starts[1:], strict=False):
+        for first, end in pairwise(starts):
             if first - self.start >= first_row:
                 yield first - self.start, slice(first, end)
 

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _ASSUMED = 0.05  # the correlation of a window's cases, until a few windows have been seen
 _STRONGEST = 0.8
+_MOST_CLASSES_FOR_MASKS = 30
 
 
 @dataclass(frozen=True)
@@ -63,13 +64,14 @@ class Dispersion:
 
     def __init__(self, kpis: Sequence[KPI], tables: Iterable["Table"] = ()) -> None:
         self._kpis = kpis
+        self._masks: Floats | None = None
         self._sums = np.zeros((5, len(kpis)))  # of 1, n, nn, k and kk / n
         self._earlier = np.zeros((2, len(kpis)))  # another stretch's correlation, and its worth
         for table in tables:
             self.add(table)
 
     def add(self, table: "Table") -> None:
-        k, n = np.array([table.count(kpi) for kpi in self._kpis], dtype=float).T
+        k, n = self._counts(table)
         self._sums = self._sums + np.array([n > 0, n, n * n, k, k * k / np.maximum(n, 1)])
 
     def learn_from(self, other: "Dispersion", most: float = np.inf) -> None:
@@ -94,6 +96,13 @@ class Dispersion:
     def restore(self, state: str) -> None:
         stored = decode(state, "<f8").reshape(7, len(self._kpis))
         self._sums, self._earlier = stored[:5], stored[5:]
+
+    def _counts(self, table: "Table") -> Floats:
+        if table.weights is not None or len(table.classes) > _MOST_CLASSES_FOR_MASKS:
+            return np.array([table.count(kpi) for kpi in self._kpis], dtype=float).T
+        if self._masks is None:
+            self._masks = np.array([kpi.masks(table.classes) for kpi in self._kpis], dtype=float)
+        return np.asarray(np.einsum("ksrc,rc->sk", self._masks, table.counts))
 
     def _estimate(self) -> tuple[Floats, Floats]:
         windows, n, nn, k, kk_by_n = self._sums

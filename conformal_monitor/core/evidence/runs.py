@@ -31,6 +31,7 @@ _PLAIN_UP_TO = (3.0, 2.0)  # standard deviations, for pure sampling noise and fo
 _LUCK_IS_PLAIN = (0.15, 0.5)  # its share of a window's variance: from "may be none" to "surely"
 _STEADY_FREEDOM = 20  # windows' worth of trust in sampling noise, while nothing else shows
 _LEAST_CHANCE = 0.02  # that one window is granted against a limit, once luck is plain
+_WORTH_TESTING = 2.5  # standard errors
 _RUNS_TRIED = 2  # runs of all lengths are tried, but they overlap
 
 
@@ -114,8 +115,8 @@ class Scan:
     known: Known
     per_day: float
 
-    def likeliest(self, longest: Ints) -> Ints:
-        """The length of the run that stands out most, by a quick form of the test."""
+    def likeliest(self, longest: Ints) -> Runs:
+        """Test the run that stands out most, by a quick and bolder form of the test."""
         run, level = self._sums[0], self._level
         mean, spread = run.mean, self._between[0] + self._unseen
         variance = mean.noise + level.noise + (mean.luck + level.luck) * spread
@@ -123,7 +124,15 @@ class Scan:
         root = np.sqrt(np.maximum(run.windows, 1))
         scores = root * _softened((gaps if self.older is None else abs(gaps)) / root, 2)
         allowed = (self._lengths <= longest) & (run.windows > 0) & (level.noise < 1e6)
-        return np.asarray(np.where(allowed, scores, -np.inf).argmax(axis=0))
+        scores = np.where(allowed, scores, -np.inf)
+        lengths = scores.argmax(axis=0)
+        if scores.max() > _WORTH_TESTING:
+            return self.test(lengths)
+        at = lengths, np.arange(len(lengths))
+        between, freedom = _pick(self._between, at)
+        return Runs(
+            lengths, mean.value[at], level.value[at], np.ones(len(lengths)), between, freedom
+        )
 
     def test(self, lengths: Ints) -> Runs:
         at = lengths, np.arange(len(lengths))
@@ -187,7 +196,8 @@ class Scan:
         """Row k is for a run of the latest k windows, and for the rest."""
         x, w, v = self.x, self._weights, self._noise
         terms = np.array([self.cases > 0, w, w * x, w * x * x, w * w, w * v, w * w * v])
-        return _Sums(*(terms.cumsum(axis=1) - terms)), _Sums(*terms[:, ::-1].cumsum(1)[:, ::-1])
+        rest = terms[:, ::-1].cumsum(axis=1)[:, ::-1]
+        return _Sums(*(terms.cumsum(axis=1) - terms)), _Sums(*rest)
 
     @cached_property
     def _between(self) -> tuple[Floats, Floats]:

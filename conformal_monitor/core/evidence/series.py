@@ -15,6 +15,7 @@ from conformal_monitor.core.unit import MOST_INHERITED, Reference
 
 KEPT = 192
 
+_FEWEST_KEPT, _MOST_READINGS = 56, 30_000  # fewer windows are kept of very many classes
 _LARGEST_WINDOW = 3  # times the mean: a burst of rows is often one customer
 _MOST_CASES = 4e9  # whose root fits half precision
 
@@ -47,8 +48,8 @@ class Series:
     """The latest ``kept`` readings, newest first. Older ones live on in the level alone."""
 
     def __init__(self, scale: Scale, per_day: float, kept: int = KEPT) -> None:
-        self.scale, self._per_day, self._kept = scale, per_day, kept
-        figures = len(scale.variance)
+        self.scale, self._per_day, figures = scale, per_day, len(scale.variance)
+        self._kept = int(np.clip(_MOST_READINGS // max(figures, 1), _FEWEST_KEPT, kept))
         # Half precision, in memory too, so that a stored state resumes bit for bit.
         self._readings = np.zeros((2, 0, figures), dtype=np.float16)  # means, roots of cases
         self.windows = np.zeros(0, dtype=np.int64)  # their numbers; 0 for the reference's groups
@@ -88,7 +89,7 @@ class Series:
 
         ``lengths`` fixes the runs.
         """
-        means, roots = np.pad(self._readings.astype(float), ((0, 0), (0, 1), (0, 0)))
+        means, roots = np.concatenate([self._readings, np.zeros((2, 1, len(self.ages)))], axis=1)
         cases = np.minimum(roots**2, _LARGEST_WINDOW * self.usual_cases())
         w, wx, ww, ww_by_cases = self._level
         older = Mean(wx / (w + TINY), ww_by_cases / (w + TINY) ** 2, ww / (w + TINY) ** 2)
@@ -103,7 +104,7 @@ class Series:
             Known(*self._known),
             self._per_day,
         )
-        runs = scan.test(scan.likeliest(self.ages) if lengths is None else lengths)
+        runs = scan.likeliest(self.ages) if lengths is None else scan.test(lengths)
         return runs._replace(mean=usual + unit * runs.mean, level=usual + unit * runs.level)
 
     def since_onset(self, figure: int, length: int, level: float) -> int:
