@@ -28,6 +28,7 @@ from conformal_monitor.settings.combined import make_settings
 CLASSES = ("cancelled", "no_show", "stayed")
 LARGE = ("cancelled", "stayed")
 REFERENCE_DAYS, AUDITED_DAYS = 28, 100
+DAILY = {"every": "1d", "recalibrate": "never", "always_include": ["no_show"]}
 
 
 class FirstLooks(Observer):
@@ -121,7 +122,7 @@ def with_fall(log, since, fall):
 
 def alerts(log, runs):
     settings, rng, rows = (
-        make_settings(every="1d", recalibrate="never"),
+        make_settings(**DAILY),
         np.random.default_rng(0),
         [],
     )
@@ -129,9 +130,7 @@ def alerts(log, runs):
         days = shuffled(log, rng)
         audit, delayed = prepare(days, REFERENCE_DAYS, 1, settings)
         row = {"late labels": first_alert(audit, delayed, settings)}
-        row["counted once"] = first_alert(
-            audit, delayed, make_settings(every="1d", recalibrate="never", label_horizon="0")
-        )
+        row["counted once"] = first_alert(audit, delayed, make_settings(**DAILY, label_horizon="0"))
         row["no delay"] = first_alert(audit, replace(delayed, lags=0 * delayed.lags), settings)
         if run < runs // 4:
             changed = with_fall(days, REFERENCE_DAYS + 20, 2)

@@ -181,7 +181,8 @@ def at_best(rule: Rule, counts: Counts) -> Counts:
         total, squares = weights.views.sum(axis=(1, 2))
         unspoken = counts.rows - total + 2 * np.sqrt(squares - total)
         waiting = np.minimum(waiting, max(round(unspoken), 0))
-    extra[np.arange(len(covered)), covered.argmax(axis=1), 0] = waiting
+    # As hedges, since a table of several classes takes its singletons from the views.
+    extra[np.arange(len(covered)), covered.argmax(axis=1), 1] = waiting
     if weights is not None:
         weights = replace(
             weights, cells=weights.cells + np.array([extra, extra * weights.heaviest])

@@ -104,6 +104,7 @@ class Audit(TypedDict, total=False):
     alphas: Sequence[float] | None
     deltas: Sequence[float] | None
     front: str | Sequence[str] | None
+    label_budget: Sequence[int] | None
     webhook: str | None
     notify: str | Sequence[str]
     mlflow_ui: str | None

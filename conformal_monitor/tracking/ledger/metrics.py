@@ -13,6 +13,7 @@ from mlflow.entities import Metric, Run, RunTag
 from mlflow.exceptions import MlflowException
 
 from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.estimate import Estimate
 from conformal_monitor.core.history import WindowRecord
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.kpi import KPI, KPI_NAMES
@@ -125,6 +126,8 @@ def _values(verdict: Verdict, alike: Collection[Label]) -> Iterator[tuple[str, f
     yield "evidence/drift/alarm", verdict.drift_alarm
     yield "evidence/breach", verdict.breach_evidence
     yield "evidence/breach/alarm", verdict.breach_alarm
+    if verdict.estimated is not None:
+        yield from _estimated(verdict.estimated, alike)
     if len(verdict.audit.rule.classes) <= _MOST_CLASSES:
         comparisons = verdict.comparisons
     else:
@@ -135,9 +138,20 @@ def _values(verdict: Verdict, alike: Collection[Label]) -> Iterator[tuple[str, f
         comparisons = verdict.audit.compare(verdict.table, [*KPI_NAMES, *broken])
     for compared in (compared for compared in comparisons if compared.total):
         name = metric_name(compared.kpi, alike)
-        yield name, compared.count / compared.total
+        yield name, compared.rate or 0
         yield f"{name}/low", compared.low / compared.total
         yield f"{name}/high", compared.high / compared.total
+
+
+def _estimated(estimate: Estimate, alike: Collection[Label]) -> Iterator[tuple[str, float]]:
+    names = {key: key for key in ("accuracy", "wrong_singleton")}
+    if len(estimate.coverage) <= _MOST_CLASSES:
+        kpis = (KPI("coverage", label) for label in estimate.coverage)
+        names |= {kpi.key: metric_name(kpi, alike) for kpi in kpis}
+    for key, rate in estimate.rates.items():
+        if key in names and rate is not None:
+            name, (low, high) = f"estimated/{names[key]}", estimate.ranges[key]
+            yield from ((name, rate), (f"{name}/low", low), (f"{name}/high", high))
 
 
 @lru_cache(maxsize=4096)
