@@ -40,7 +40,11 @@ class LocalEngine(Engine):
                 "temp_directory": str(self.new_path()),
             }
         )
-        self._connection.execute("SET TimeZone = 'UTC'; SET enable_progress_bar = false")
+        self._connection.execute("SET TimeZone = 'UTC'")
+        # In Jupyter without ipywidgets the bar is off, and DuckDB refuses even to switch it off.
+        bar = self._connection.execute("SELECT current_setting('enable_progress_bar')")
+        if bar.fetchall()[0][0]:
+            self._connection.execute("SET enable_progress_bar = false")
         self._connection.execute("SET parquet_metadata_cache = true")  # DuckDB 1 refuses it above
 
     def new_path(self) -> Path:
