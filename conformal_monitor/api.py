@@ -298,11 +298,16 @@ def history(name: str, *, last: int | None = None) -> "History":
 
 @_verb()
 def report(
-    name: str, output: str | os.PathLike[str] = "report.html", *, last: int | None = None
+    name: str | None = None,
+    output: str | os.PathLike[str] = "report.html",
+    *,
+    last: int | None = None,
+    pages: int = 10,
 ) -> Path:
     """Write one page that says whether the model is broken, since when, why, and what now.
 
     It is logged to MLflow too. ``last`` keeps it to so many windows. Returns the file's path.
+    With no name the page has all models, and links to the reports of the worst ``pages`` of them.
 
     Examples
     --------
@@ -315,9 +320,13 @@ def report(
     >>> cm.report("churn", "churn.html").name
     'churn.html'
     """
+    from conformal_monitor.jobs.fleet import write_fleet_report
     from conformal_monitor.jobs.report import write_report
 
-    write_report(name, Path(output), last)
+    if name is None:
+        write_fleet_report(Path(output), Settings(), max(pages, 0), last)
+    else:
+        write_report(name, Path(output), last)
     return Path(output)
 
 

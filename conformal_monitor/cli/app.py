@@ -14,6 +14,7 @@ from conformal_monitor.cli.audit import audit
 from conformal_monitor.cli.backtest import backtest
 from conformal_monitor.cli.decisions import promote, rebaseline, recalibrate, rollback
 from conformal_monitor.cli.demo import demo
+from conformal_monitor.cli.export import export
 from conformal_monitor.cli.output import notice, say, wrapped
 from conformal_monitor.cli.plan import plan
 from conformal_monitor.cli.register import register
@@ -40,6 +41,7 @@ _COMMANDS: list[Any] = [
     audit,
     status,
     report,
+    export,
     diagnose,
     recalibrate,
     promote,

@@ -11,10 +11,21 @@ from conformal_monitor.core.wording import shortened, windows
 from conformal_monitor.settings.log import LogSettings
 from conformal_monitor.settings.windows import WindowSettings
 
+_OneName = Annotated[
+    str | None, typer.Argument(help="The model. Default: all.", show_default=False)
+]
+_Pages = Annotated[
+    int,
+    typer.Option(
+        min=0, metavar="N", help="With no name: also write the reports of the worst N models."
+    ),
+]
 _Output = Annotated[Path, typer.Option("--output", "-o", help="The HTML file to write.")]
 _Last = Annotated[
     int | None,
-    typer.Option(min=20, metavar="N", help="Show only the last N windows. Default: all."),
+    typer.Option(
+        min=20, metavar="N", help="Show only the last N windows. Default: all, or 100 with no name."
+    ),
 ]
 _FromWindow = Annotated[
     int | None,
@@ -26,8 +37,25 @@ _MOST_FEATURES = 10
 _CHANGE_COLUMN = 37
 
 
-def report(name: Name, output: _Output = Path("report.html"), last: _Last = None) -> None:
-    """Write one page that says whether the model is broken, since when, why, and what now."""
+@with_options("mlflow_ui")
+def report(
+    options: Options,
+    name: _OneName = None,
+    output: _Output = Path("report.html"),
+    last: _Last = None,
+    pages: _Pages = 10,
+) -> None:
+    """Write one page that says whether the model is broken, since when, why, and what now.
+
+    With no name, the page has all models, the worst first.
+    """
+    if name is None:
+        with progress("Reading the ledgers"):
+            from conformal_monitor.jobs.fleet import write_fleet_report
+
+            headline = write_fleet_report(output, options.settings(), pages, last)
+        say(f"{headline}.\nWrote {output}.")
+        return
     with progress("Reading the ledger"):
         from conformal_monitor.jobs.report import ARTIFACT, write_report
 

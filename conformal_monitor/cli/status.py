@@ -1,6 +1,7 @@
 """``conformal-monitor status``."""
 
 import re
+import sys
 from typing import TYPE_CHECKING, Annotated
 
 import typer
@@ -8,6 +9,7 @@ import typer
 from conformal_monitor.cli import window_rows
 from conformal_monitor.cli.options import AsJson
 from conformal_monitor.cli.output import print_json, progress, say, wrapped
+from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.standing import RECENT_WINDOWS, NextStep
 from conformal_monitor.core.wording import NOTHING, counted, moment, percent, shortened
@@ -18,6 +20,9 @@ if TYPE_CHECKING:
 
 _OneName = Annotated[
     str | None, typer.Argument(help="Show this model in full. Default: all.", show_default=False)
+]
+_Prometheus = Annotated[
+    bool, typer.Option("--prometheus", help="Print metrics in Prometheus' text format.")
 ]
 
 _NAME_WIDTH = 13
@@ -31,8 +36,16 @@ _KEY = (
 _WINDOWS_IN_FULL = 10
 
 
-def status(name: _OneName = None, as_json: AsJson = False) -> None:
+def status(name: _OneName = None, as_json: AsJson = False, prometheus: _Prometheus = False) -> None:
     """Show every monitored model: its version, state, last window and recent trend."""
+    if prometheus:
+        if as_json:
+            raise InputError("Give either --json or --prometheus, not both.")
+        from conformal_monitor.jobs.fleet import prometheus_metrics
+
+        # The format is UTF-8 with bare line feeds, whatever the terminal's.
+        sys.stdout.buffer.write(prometheus_metrics(name).encode())
+        return
     with progress("Reading the ledger"):
         from conformal_monitor.jobs.status import situation_of, situations
 

@@ -11,6 +11,7 @@ from conformal_monitor.core.history import History
 from conformal_monitor.reporting.pages import monitoring_page
 from conformal_monitor.reporting.situation import Situation, assess
 from conformal_monitor.tracking.ledger.reader import read_summary
+from conformal_monitor.tracking.registry.platforms import artifact_page
 from conformal_monitor.tracking.registry.store import connect, run_link
 
 ARTIFACT = "report.html"
@@ -27,10 +28,7 @@ def log_report(client: MlflowClient, history: History, run_id: str) -> None:
     client.log_text(run_id, monitoring_page(history), ARTIFACT)
 
 
-def write_report(name: str, output: Path, last: int | None = None) -> WrittenReport:
-    """The file comes first, so that read access to MLflow is enough to get it."""
-    summary = read_summary(name, recent=last)
-    history, page = summary.history, monitoring_page(summary.history)
+def write_page(page: str, output: Path) -> None:
     try:
         output.parent.mkdir(parents=True, exist_ok=True)
         output.write_text(page, encoding="utf-8")
@@ -38,6 +36,13 @@ def write_report(name: str, output: Path, last: int | None = None) -> WrittenRep
         raise InputError(
             f"Cannot write the report to {output} ({error.strerror}). Give another --output."
         ) from None
+
+
+def write_report(name: str, output: Path, last: int | None = None) -> WrittenReport:
+    """The file comes first, so that read access to MLflow is enough to get it."""
+    summary = read_summary(name, recent=last)
+    history, page = summary.history, monitoring_page(summary.history)
+    write_page(page, output)
     situation = assess(history)
     if summary.run_id is None:
         warn("The report was not logged to MLflow: this version gets its run with its first audit.")
@@ -48,4 +53,6 @@ def write_report(name: str, output: Path, last: int | None = None) -> WrittenRep
     except (MlflowException, OSError) as error:
         warn(f"The report is in {output}, but could not be logged to MLflow: {error}")
         return WrittenReport(situation, logged=False, link=None)
-    return WrittenReport(situation, logged=True, link=run_link(client, summary.run_id))
+    return WrittenReport(
+        situation, logged=True, link=artifact_page(run_link(client, summary.run_id), ARTIFACT)
+    )

@@ -15,14 +15,17 @@ from conformal_monitor.core.errors import warn
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import Event, WindowRecord
 from conformal_monitor.data.log import Log, open_log
+from conformal_monitor.jobs.report import ARTIFACT, log_report
 from conformal_monitor.loop.interfaces import Observer
 from conformal_monitor.loop.run import Loop
 from conformal_monitor.loop.state import BaselineState
 from conformal_monitor.settings.combined import Settings
+from conformal_monitor.tracking.ledger.overviews import keep_overview
 from conformal_monitor.tracking.ledger.reader import champion_version, read_summary
 from conformal_monitor.tracking.ledger.writer import MlflowLedger, SupersededError
 from conformal_monitor.tracking.registry import models
 from conformal_monitor.tracking.registry.experiments import use_experiment
+from conformal_monitor.tracking.registry.platforms import artifact_page
 from conformal_monitor.tracking.registry.reference import by_true_class
 from conformal_monitor.tracking.registry.store import connect, run_link
 from conformal_monitor.tracking.registry.versions import MissingFilesError
@@ -45,12 +48,18 @@ def with_model(
     champion_version(client, name)
     use_experiment(client, name, settings.experiment)
     ledger, recorder = MlflowLedger(client, name), _Recorder(observer or Observer(), name, settings)
+    before = ledger.address
     try:
         while True:
             try:
                 ledger.finish_last()
                 with Model(ledger, settings, data, recorder) as model:
-                    return work(model)
+                    result = work(model)
+                    model.log_report()
+                if ledger.address != before:
+                    with optional_step("Updating the overview of all models"):
+                        keep_overview(ledger)
+                return result
             except SupersededError:
                 ledger.refresh()
     finally:
@@ -89,12 +98,14 @@ class Model(ExitStack):
         super().__init__()
         self.ledger, self.client, self.name = ledger, ledger.client, ledger.name
         self.settings, self.committed, self._data = settings, committed, data
+        self._linked_runs: set[str] = set()
+        self._report_is_logged = False
         self.loop = Loop(
             settings,
             ledger,
             _Registry(self),
             open_log=lambda: self.log,
-            outbox=LedgerOutbox(self.name, settings, self.link),
+            outbox=LedgerOutbox(self.name, settings, self._report_link),
             diagnose=self._diagnose_if_possible,
             observer=committed,
         )
@@ -144,17 +155,22 @@ class Model(ExitStack):
 
     def log_report(self) -> None:
         """Put the report where the alerts link to, after a job in which something happened."""
-        if any(event.kind in _WORTH_A_REPORT for event in self.committed.events):
+        eventful = any(event.kind in _WORTH_A_REPORT for event in self.committed.events)
+        if (eventful or self._linked_runs) and not self._report_is_logged:
             self.committed.stage("report", self._log_report)
+            self._report_is_logged = True
+
+    def _report_link(self, baseline: BaselineState) -> str | None:
+        if (link := self.link(baseline)) is not None:
+            self._linked_runs.add(baseline.run_id)
+        return artifact_page(link, ARTIFACT)
 
     def _log_report(self) -> None:
-        from conformal_monitor.jobs.report import log_report
-
         draft, versions = self.loop.draft, {event.version for event in self.committed.events}
         with optional_step("Logging the report"):
             history = read_summary(self.name, recent=_REPORT_WINDOWS).history
             kept = [b for b in draft.state.baselines if b.version in versions]
-            for run_id in {baseline.run_id for baseline in (*kept, draft.champion)}:
+            for run_id in {b.run_id for b in (*kept, draft.champion)} | self._linked_runs:
                 log_report(self.client, history, run_id)
 
     def _diagnose_if_possible(

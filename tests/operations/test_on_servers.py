@@ -131,7 +131,9 @@ def test_a_scheduled_audit_alerts_and_triggers_the_recalibration(stack, store, c
     assert kinds(receiver) == ["breach", "promoted"]
     assert receiver.accepted[0]["link"].startswith("http://127.0.0.1:5000/#/experiments/")
     assert len(stack.server.wait_for("events", lambda: api.events("conformal-monitor.breach"))) == 1
-    assert f"]({receiver.accepted[0]['link']})" in api.summaries("audit-example")[1]
+    run_page, _, opened = receiver.accepted[0]["link"].partition("/artifacts/")
+    assert opened == "report.html"
+    assert f"]({run_page})" in api.summaries("audit-example")[1]
     assert TOKEN not in api.everything() + output
 
 

@@ -35,6 +35,8 @@ from conformal_monitor.tracking.registry.store import (
     reason_of,
 )
 
+HEAD_TAG = "conformal_monitor.head"  # see ``overviews``
+
 _FINISHED, _METRICS_DUE = "finished", "metrics due from window "
 _WINDOWS_TO_LOG_AGAIN = 1_000
 _WINDOWS_TO_MIGRATE = 300
@@ -65,6 +67,15 @@ class MlflowLedger:
         self._latest = None if self._address is None else self._download(self._address)
         if self._latest is not None and self._latest.format_version == 1:
             self._complete_format_1(self._latest.state)
+
+    @property
+    def root(self) -> Root | None:
+        return None if self._chain is None else self._chain.root
+
+    @property
+    def address(self) -> str | None:
+        """Where the last entry is."""
+        return self._address
 
     def state(self) -> State:
         return State() if self._latest is None else self._latest.state.model_copy(deep=True)
@@ -158,6 +169,7 @@ class MlflowLedger:
         )
         page, file = chain.page_for_next(), f"{chain.length + 1}-{uuid.uuid4().hex[:8]}.json"
         self.client.log_text(page, entry.model_dump_json(), file)
+        self.client.set_experiment_tag(chain.root.experiment, HEAD_TAG, f"{page}/{file}")
         if not chain.append(f"{page}/{file}"):
             raise SupersededError
         self._address, self._latest, self._has_new_run = chain.last, entry, False

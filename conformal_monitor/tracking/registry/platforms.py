@@ -1,7 +1,7 @@
 """How the places where MLflow runs differ."""
 
 import re
-from urllib.parse import urlsplit
+from urllib.parse import quote, urlsplit
 
 import mlflow
 from mlflow import MlflowClient
@@ -73,16 +73,33 @@ def check_model_name(name: str) -> None:
 
 def run_page(client: MlflowClient, experiment: str, run_id: str) -> str | None:
     """The run's page, if the store has pages."""
+    path = f"experiments/{experiment}/runs/{run_id}"
+    return _page(client, f"ml/{path}" if on_databricks() else f"#/{path}")
+
+
+def artifact_page(run_link: str | None, file: str) -> str | None:
+    """The run's page, opened at one of its files."""
+    return run_link and f"{run_link}/artifacts/{file}"
+
+
+def model_page(client: MlflowClient, name: str) -> str | None:
+    name = quote(name, safe="")
+    if on_databricks():
+        return _page(client, f"explore/data/models/{name.replace('.', '/')}")
+    return _page(client, f"#/models/{name}")
+
+
+def _page(client: MlflowClient, path: str) -> str | None:
     if on_databricks():
         from mlflow.utils.databricks_utils import get_databricks_host_creds
 
         host = get_databricks_host_creds(client.tracking_uri).host  # type: ignore[no-untyped-call]
-        return f"{host.rstrip('/')}/ml/experiments/{experiment}/runs/{run_id}"
+        return f"{host.rstrip('/')}/{path}"
     address = urlsplit(client.tracking_uri)
     if address.scheme not in ("http", "https"):
         return None
     base = f"{address.scheme}://{address.netloc.rpartition('@')[2]}{address.path.rstrip('/')}"
-    return f"{base}/#/experiments/{experiment}/runs/{run_id}"
+    return f"{base}/{path}"
 
 
 def _scheme(uri: str) -> str:

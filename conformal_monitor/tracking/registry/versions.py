@@ -36,10 +36,12 @@ def monitored_models(
     """The models with that tag, whose value must need no quoting."""
     if not in_unity_catalog():
         wanted = f"tags.`{tag[0]}` = '{tag[1]}'"
-        return list(_pages(lambda token: client.search_registered_models(wanted, page_token=token)))
+        return list(
+            all_pages(lambda token: client.search_registered_models(wanted, page_token=token))
+        )
     # Unity Catalog takes no filter, and its search results carry no tags.
     found = []
-    for listed in _pages(lambda token: client.search_registered_models(page_token=token)):
+    for listed in all_pages(lambda token: client.search_registered_models(page_token=token)):
         with suppress(AccessError):  # a model that may be listed, but not read
             if not listed.name.startswith("system."):
                 found.append(find_model(client, listed.name))
@@ -60,10 +62,10 @@ def versions_of(client: MlflowClient, name: str, most: int | None = None) -> Ite
     wanted = f"name = '{name}'" if can_filter else ""
     if not in_unity_catalog():
         size, order = min(most or 1000, 1000) if can_filter else 1000, ["version_number DESC"]
-        found = _pages(lambda token: client.search_model_versions(wanted, size, order, token))
+        found = all_pages(lambda token: client.search_model_versions(wanted, size, order, token))
         yield from islice((v for v in found if can_filter or v.name == name), most)
         return
-    found = _pages(lambda token: client.search_model_versions(wanted, 1000, page_token=token))
+    found = all_pages(lambda token: client.search_model_versions(wanted, 1000, page_token=token))
     ready = (v for v in found if v.status == "READY" and v.name.lower() == name.lower())
     for number in sorted((int(version.version) for version in ready), reverse=True)[:most]:
         yield client.get_model_version(name, str(number))
@@ -112,7 +114,7 @@ def fetched(client: MlflowClient, name: str, version: int, *parts: str) -> Itera
         yield paths[0]
 
 
-def _pages(search: Callable[[str | None], Any]) -> Iterator[Any]:
+def all_pages(search: Callable[[str | None], Any]) -> Iterator[Any]:
     token = None
     while True:
         yield from (page := search(token))
