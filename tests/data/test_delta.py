@@ -101,6 +101,15 @@ def test_a_glob_a_partition_and_a_file_inside_a_table(path):
             counts(outside, every="1d")
 
 
+def test_a_glob_that_passes_through_a_table_is_refused(path):
+    append(path, LOG, size=1_000)
+    for folder in ("a", "z"):
+        (path.parent / folder).mkdir()
+        LOG.to_parquet(path.parent / folder / "part.parquet")
+    with pytest.raises(cm.InputError, match="leads into a Delta table"):
+        counts(path.parent / "*" / "*.parquet", every="1d")
+
+
 def test_sparks_timestamps_are_instants(path):
     append(path, LOG, size=1_000)
     add = first_add(path)

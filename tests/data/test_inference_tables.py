@@ -1,8 +1,11 @@
 """Databricks' inference tables, as its documentation lays them out."""
 
+import json
+
 import deltalake
 import pandas as pd
 import pytest
+from mlflow.utils.proto_json_utils import NumpyEncoder
 
 import conformal_monitor as cm
 from conformal_monitor.core.errors import ConformalMonitorWarning
@@ -49,6 +52,18 @@ def test_the_older_layout_with_plain_probabilities_and_the_callers_ids(tmp_path)
     LOG[["id", "y"]].to_parquet(tmp_path / "labels.parquet")
     options = {"labels": tmp_path / "labels.parquet", "probability": "prediction[1]"}
     assert counts(requests, every="1d", **options) == DAYS
+
+
+def test_a_served_models_own_answers_are_audited(store, labels):
+    made = cm.register("m", None, make_log(2_000, seed=2), label="y", probability="p", positive=1)
+    model, requests = cm.load_model(made.model_uri), as_requests(LOG)
+    answers = model.predict(pd.DataFrame({"proba_0": 1 - LOG["p"], "proba_1": LOG["p"]}))
+    for at in requests.index:
+        records = answers[6 * at : 6 * at + 6].to_dict("records")
+        requests.loc[at, "response"] = json.dumps({"predictions": records}, cls=NumpyEncoder)
+    result = cm.audit("m", requests, labels=labels, label="y", id="case_id", every="1d")
+    assert [window.verdict.counts for window in result.windows] == expected(LOG, 72, model.rule)
+    assert not any(window.notices for window in result.windows)
 
 
 def test_failed_and_oversized_requests(labels):

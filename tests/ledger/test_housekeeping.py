@@ -19,6 +19,7 @@ from mlflow.exceptions import MlflowException
 import conformal_monitor as cm
 from conformal_monitor.core.errors import ConformalMonitorWarning
 from conformal_monitor.tracking.ledger import chain
+from conformal_monitor.tracking.registry import experiments
 from tests.ledger.scenario import HARMFUL, NAME, OPTIONS, ROWS, metric
 from tests.operations.receiver import receiving
 from tests.support import draw, draw_classes
@@ -185,6 +186,30 @@ def test_a_renamed_model_keeps_its_ledger(store, earlier, reused):
     assert numbers(audit(GOOD, "new")) == [3]
     if reused:
         assert numbers(audit(GOOD, "old")) == [2, 3]
+
+
+def test_an_earlier_releases_ledger_outlives_its_root(store, monkeypatch):
+    """Its root run, in the experiment of runs, was the only way to its pages."""
+    monkeypatch.setattr(chain, "PAGE_SIZE", 1)
+    client = MlflowClient()
+    register()
+    with monkeypatch.context() as patch:
+        patch.setattr(MlflowClient, "set_experiment_tag", lambda *given: None)
+        audit(GOOD[:ROWS])
+        audit(GOOD[: 2 * ROWS])
+    as_an_earlier_release_left_it(client, NAME)
+    client.delete_run(chain.Root.find(client, NAME).run)
+    collect_garbage(store)
+    assert numbers(audit(GOOD)) == [3]
+
+
+def test_a_run_that_sees_its_rivals_ledger_half_made_joins_it(store, monkeypatch):
+    client = MlflowClient()
+    register()
+    before = client.get_registered_model(NAME)
+    root = chain.Root.ensure(client, NAME)
+    monkeypatch.setattr(experiments, "find_model", lambda *given: before)
+    assert chain.Root.ensure(client, NAME).run == root.run
 
 
 def test_renamed_experiments(store):

@@ -270,26 +270,34 @@ def _alive(shown: str, files: list[File], notices: list[str], arrivals: Json | N
     if not files:
         return files
     system = files[0].system
-    # A glob such as */*.parquet may lead into a table.
-    around = managed.enclosing(system, posixpath.dirname(files[0].path))
-    last = managed.enclosing(system, posixpath.dirname(files[-1].path)) if files[1:] else around
-    if around is None and last is None:
-        return files
-    if around is None or around != last:
+    folders = sorted({posixpath.dirname(file.path) for file in files})
+    # A glob such as */*.parquet may lead into a table. An object store is slow to ask.
+    asked = folders if files[0].is_local else folders[:: max(1, len(folders) // 8)] + folders[-1:]
+    around = managed.enclosing(system, asked)
+    if len(around) > 1:
         raise InputError(
             f"{shown} leads into a Delta table or the like, and beyond it. Name each by its path."
         )
-    root, manager = around
+    if (found := around.pop()) is None:
+        return files
+    root, manager = found
     if manager == "stream":
         committed = managed.committed_by_stream(system, root)
-        return [file for file in files if posixpath.basename(file.path) in committed]
+        kinds = tuple({posixpath.splitext(name)[1] for name in committed} or {".parquet"})
+        return [
+            file
+            for file in files
+            if posixpath.basename(file.path) in committed or not file.path.endswith(kinds)
+        ]
     parquet = {file.path for file in files if file.path.endswith(".parquet")}
     if not parquet:
         return files
     if manager == "other":
         raise managed.refuse_other(shown)
     table = _of_delta_table(system, root, posixpath.basename(root), notices, arrivals)
-    return [file for file in table if file.path in parquet]
+    if not (alive := [file for file in table if file.path in parquet]):
+        notices.append(f"{shown} is in a Delta table, but no part of its current version.")
+    return alive
 
 
 def _of_delta_table(

@@ -4,6 +4,7 @@ import json
 import posixpath
 import re
 from collections.abc import Collection
+from functools import cache
 from typing import Any, Literal
 from urllib.parse import unquote
 
@@ -30,15 +31,17 @@ def managed_at(system: Any, folder: str) -> Manager | None:
     return "other" if is_iceberg else None
 
 
-def enclosing(system: Any, folder: str) -> tuple[str, Manager] | None:
-    """The managed folder that is, or holds, this one."""
-    if {"http", "https"} & set(system.protocol):
-        return None
-    while folder.strip("/"):
-        if manager := managed_at(system, folder):
-            return folder, manager
-        folder = posixpath.dirname(folder)
-    return None
+def enclosing(system: Any, folders: Collection[str]) -> set[tuple[str, Manager] | None]:
+    """The managed folders that are, or hold, these; None for any that is in none."""
+
+    @cache
+    def around(folder: str) -> tuple[str, Manager] | None:
+        if not folder.strip("/") or folder == posixpath.dirname(folder):
+            return None
+        manager = managed_at(system, folder)
+        return (folder, manager) if manager else around(posixpath.dirname(folder))
+
+    return {None} if "http" in system.protocol else set(map(around, folders))
 
 
 def refuse_tables_among(paths: Collection[str], shown: str) -> None:

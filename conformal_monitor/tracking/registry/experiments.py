@@ -12,6 +12,7 @@ from mlflow.entities.model_registry import RegisteredModel
 from mlflow.exceptions import MlflowException
 
 from conformal_monitor.core.errors import ConformalMonitorError, InputError, warn
+from conformal_monitor.tracking.registry.access import AccessError
 from conformal_monitor.tracking.registry.platforms import on_databricks
 from conformal_monitor.tracking.registry.store import find_run, if_present
 from conformal_monitor.tracking.registry.versions import find_model, monitored_models, versions_of
@@ -87,7 +88,8 @@ def find_ledger(client: MlflowClient, name: str) -> Experiment | str:
     folder = posixpath.dirname(runs_title(model, name))
     title = f"{_title(_LEDGER, model.name if model else name, folder)} {experiment_id}".strip()
     while (found := client.get_experiment_by_name(title)) is not None:
-        if not monitored_models(client, (LEDGER_TAG, mark(found))):
+        owners = {owner.name for owner in monitored_models(client, (LEDGER_TAG, mark(found)))}
+        if not owners or (model and model.name in owners):  # a rival run may just have said so
             return _active(found, name)
         title += f" {found.tags[ROOT_TAG][:6]}"  # that one went with a model that was renamed
     former = None if model is None or experiment_id else _under_former_name(client, model)
@@ -97,7 +99,10 @@ def find_ledger(client: MlflowClient, name: str) -> Experiment | str:
 def remember_ledger(client: MlflowClient, name: str, ledger: Experiment) -> None:
     model = find_model(client, name)
     if model is not None and model.tags.get(LEDGER_TAG) != mark(ledger):
-        client.set_registered_model_tag(name, LEDGER_TAG, mark(ledger))
+        try:
+            client.set_registered_model_tag(name, LEDGER_TAG, mark(ledger))
+        except AccessError as error:
+            warn(f"The ledger of {name!r} is found by that name alone, so keep it. {error}")
 
 
 def protect_ledger_of_renamed(client: MlflowClient, name: str) -> None:
