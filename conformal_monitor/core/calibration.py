@@ -220,7 +220,16 @@ class Sample:
     def _blocks(self) -> Ints:
         return np.zeros_like(self.codes) if self.groups is None else blocks(self.groups, self.span)
 
+    @cached_property
+    def _by_class(self) -> dict[int, GroupedScores]:
+        return {}
+
     def _grouped_scores(self, position: int) -> GroupedScores:
+        if position not in self._by_class:
+            self._by_class[position] = self._group_scores(position)
+        return self._by_class[position]
+
+    def _group_scores(self, position: int) -> GroupedScores:
         own = self.codes == position
         weights = None if self.chances is None else 1 / self.chances[own]
         scores = self.scores[own, position]

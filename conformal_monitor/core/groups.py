@@ -9,6 +9,7 @@ import json
 import zlib
 from dataclasses import dataclass, field, replace
 from datetime import timedelta
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -118,7 +119,7 @@ class GroupedScores:
 
     def chance_alike(self) -> float:
         """The p-value of "the blocks differ only by chance", from their mean normal scores."""
-        return self._chance_alike(self._normal_scores())
+        return self._chance_alike(self._normal_scores)
 
     def allow_for(self, point: GridPoint, request: Request) -> GridPoint:
         """``point``, or the nearest more cautious one that keeps the promise on new groups."""
@@ -174,6 +175,7 @@ class GroupedScores:
         point = request.at(rows, int(ranks[at]))
         return replace(point, confidence=float(kept[at]), effective_n=max(round(worth), 1))
 
+    @cached_property
     def _normal_scores(self) -> Floats:
         below, up_to = (np.searchsorted(self.scores, self.scores, s) for s in ("left", "right"))
         return np.asarray(ndtri((below + up_to) / (2 * len(self.scores))))
@@ -206,7 +208,7 @@ class GroupedScores:
         """How much runs of similar blocks add to the variance of a mean, if there are such runs."""
         if len(sizes) < _FEWEST_FOR_RUNS:
             return 1.0
-        scores = self._normal_scores()
+        scores = self._normal_scores
         moves = np.bincount(self.block, scores - scores.mean()) / np.sqrt(np.bincount(self.block))
         correlation = float(moves[1:] @ moves[:-1] / (moves @ moves + 1e-300)) + 1 / len(sizes)
         if correlation < 1.3 / np.sqrt(len(sizes)):

@@ -26,6 +26,7 @@ _REASONS = {
     "earlier": "as they were when this baseline began",
 }
 _LEARNED_AFTER = 14  # windows
+_SHORT_REFERENCE = 6 * DAY
 _GUESS_WITHOUT_GROUPS = 10
 _WORTH_WITHOUT_GROUPS = 2  # windows: a shuffled reference may come from a day or two
 
@@ -94,6 +95,28 @@ class Unit:
             return cls(stored["name"], stored["reason"])
         variation = Variation.from_dict(stored["variation"], audit.usual_kpis)
         return cls(stored["name"], stored["reason"], variation)
+
+
+def groups_advice(audit: "Audit") -> str:
+    """What the reference is worth and what would help, if its groups cost it much."""
+    groups = audit.groups
+    entry = min(audit.rule.by_class, key=lambda c: (c.effective_n or c.n) / max(c.n, 1))
+    if groups is None or not groups.differ or (entry.effective_n or entry.n) > entry.n / 2:
+        return ""
+    name, unless = "groups", ""
+    if isinstance(groups.span, int):
+        name = "stretches"
+        unless = " If the order of the rows means nothing, shuffle them or use --unit row."
+    elif groups.span is not None:
+        name = {DAY: "days", 7 * DAY: "weeks", DAY / 24: "hours"}.get(groups.span, "windows")
+    advice = (
+        f"The reference's {name} differ from each other, so the {entry.n:,} calibration rows of "
+        f"class {entry.label} are worth about {entry.effective_n:,} independent ones, and the "
+        f"thresholds are more cautious. More {name} would help more than more rows of the same."
+    )
+    if isinstance(groups.span, timedelta) and groups.number * groups.span < _SHORT_REFERENCE:
+        advice += " Less than a week shows only roughly how days vary, so the promise is less sure."
+    return advice + unless
 
 
 @dataclass(frozen=True)

@@ -12,6 +12,7 @@ from conformal_monitor.core.errors import InfeasibleError, InputError
 from conformal_monitor.core.inputs import Bools, Ints
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.core.ssbc import Request
+from conformal_monitor.core.unit import groups_advice
 from conformal_monitor.jobs import register_checks as checks
 from conformal_monitor.jobs.register_checks import Labelled
 from conformal_monitor.planning.leave_one_out import leave_one_out_sample
@@ -52,7 +53,6 @@ def calibrate_and_audit(
         ids = None if ids is None else ids[choice.rest]
     if settings.leave_one_out:
         audit = leave_one_out_sample(sample, requests, settings.always_include, "suggested")
-        audit = replace(audit, groups=sample.counted_by_group(audit.rule))
         result = Calibrated(audit, {"calibration": sample})
     elif held_out is not None:
         rule = sample.calibrate(requests, settings.always_include)
@@ -63,7 +63,7 @@ def calibrate_and_audit(
         repeated = checks.repeated_ids(ids, first, second)
         result = _audited(rule, sample.take(first), sample.take(second), repeated)
     result.certificate = None if choice is None else choice.certify(result.audit)
-    advice = [checks.training_rows_notice(data.sample)]
+    advice = [checks.training_rows_notice(data.sample), groups_advice(result.audit)]
     if not settings.joint_delta and settings.method != "standard":
         confidences = [entry.confidence for entry in result.audit.rule.by_class]
         advice.append(checks.many_classes_notice(sample, confidences))

@@ -8,7 +8,8 @@ import pandas as pd
 
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.evidence.breach import BreachTest, Budgets
-from conformal_monitor.core.evidence.rates import TILTS, bet_on_rates
+from conformal_monitor.core.evidence.rates import TILTS, bet_on_rates, bet_on_window_rates
+from conformal_monitor.core.evidence.series import Reading, Scale, Series
 from conformal_monitor.core.evidence.wealth import Wealth, stake
 from conformal_monitor.core.inputs import Floats, Label, find_class
 from conformal_monitor.core.monitor import BREACH_SHARE
@@ -17,6 +18,7 @@ from conformal_monitor.core.ssbc import check_count, check_share
 
 _RUNS = 500
 _MOST_WINDOWS = 1_000
+_RUNS_BY_WINDOW, _MOST_WINDOWS_BY_WINDOW, _EARLIER_WINDOWS = 40, 100, 28
 # The default losses, as multiples of the promised share of misses.
 _MISS_FACTORS = (1.1, 1.25, 1.5, 2, 3)
 
@@ -89,6 +91,33 @@ def detection_delay(
             "detectable_below": 1 - tolerated,
         }
     )
+
+
+def delays_by_window(
+    by_row: pd.DataFrame, rule: Rule, label: Label, cases: int, luck: float, false_alarm: float
+) -> pd.DataFrame:
+    """The same table with whole windows as the unit, whose cases have the correlation ``luck``.
+
+    The drift test is not played, and once that has fired a breach comes sooner.
+    """
+    test, rng = BreachTest(rule, None), np.random.default_rng(0)
+    row = next(at for at, limit in enumerate(test.limits) if limit.kpi.label == label)
+    misses = np.repeat(1 - by_row["coverage"].to_numpy(), _RUNS_BY_WINDOW)
+    ceilings, sizes = np.full(len(misses), test.ceilings[row]), np.full(len(misses), float(cases))
+    series, waits = Series(Scale.of_rates(ceilings), 1), np.full(len(misses), np.inf)
+    steadiness, wealth = 1 / max(luck, 1e-9) - 1, Wealth(len(misses), len(TILTS))
+    for window in range(-_EARLIER_WINDOWS + 1, _MOST_WINDOWS_BY_WINDOW + 1):
+        usual = misses if window > 0 else ceilings
+        rates = rng.binomial(cases, rng.beta(usual * steadiness, (1 - usual) * steadiness)) / cases
+        series.add(Reading(rates, sizes), max(window, 0))
+        if window > 0:
+            stakes = np.full(len(misses), test.shares[row] * stake(window - 1) / 2)
+            bet_on_window_rates(wealth, window, stakes, ceilings, rates, sizes, sizes)
+            most = np.maximum(stakes / series.runs(ceilings).chance, np.exp(wealth.by_row()))
+            waits[(most * false_alarm * BREACH_SHARE >= 1) & (waits > window)] = window
+    ordered = np.sort(waits.reshape(-1, _RUNS_BY_WINDOW))
+    half, nearly_all = (ordered[:, _RUNS_BY_WINDOW * tenths // 10 - 1] for tenths in (5, 9))
+    return by_row.assign(median=half, p90=nearly_all)
 
 
 def _delays(

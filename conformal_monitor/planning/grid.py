@@ -11,8 +11,8 @@ import numpy as np
 from conformal_monitor.core.calibration import Sample
 from conformal_monitor.core.errors import InfeasibleError, InputError
 from conformal_monitor.core.inputs import Ints, find_class
-from conformal_monitor.core.ssbc import Request
-from conformal_monitor.planning.leave_one_out import judging_threshold, pooled_table
+from conformal_monitor.core.ssbc import GridPoint, Request
+from conformal_monitor.planning.leave_one_out import fold_rank, judging_threshold, pooled_table
 from conformal_monitor.planning.tables import membership_at, tabulate
 
 _MOST_CELLS = 40_000_000
@@ -116,7 +116,7 @@ def _steps(
     sample: Sample, position: int, requests: Sequence[Request], excused: bool
 ) -> list[Step | None]:
     n = len(sample.sorted_scores[position])
-    steps = [Step(request, request.rank(n), request.rank(max(n - 1, 0))) for request in requests]
+    steps = [_step(request, sample.grid_point(position, request)) for request in requests]
     usable = [step if step.fold_rank or excused else None for step in steps]
     if not any(usable):
         label = sample.classes[position]
@@ -129,6 +129,10 @@ def _steps(
             label=label,
         )
     return usable
+
+
+def _step(request: Request, point: GridPoint) -> Step:
+    return Step(request, point.u, fold_rank(request, point.n, point.u))
 
 
 def _merge(settings: Sequence[Sequence[Step]]) -> list[tuple[Step, ...]]:

@@ -118,9 +118,14 @@ class LeaveOneOut(Audit):
         return float(np.cov(rates, fweights=weights))
 
 
-def judging_threshold(sample: Sample, position: int, fold_rank: int) -> float:
+def fold_rank(request: Request, n: int, u: int) -> int:
+    """The rank with one row fewer. Groups call for the same caution as with all ``n``."""
+    return min(request.rank(max(n - 1, 0)), u)
+
+
+def judging_threshold(sample: Sample, position: int, rank: int) -> float:
     """The one threshold that judges each of a class's own rows as that row's fold would."""
-    return sample.threshold(position, fold_rank + 1 if fold_rank else 0)
+    return sample.threshold(position, rank + 1 if rank else 0)
 
 
 def pooled_table(sample: Sample, ranks: Sequence[int], fold_ranks: Sequence[int]) -> Ints:
@@ -142,7 +147,7 @@ def leave_one_out_sample(
     excused = {find_class(label, sample.classes, "always_include") for label in always_include}
     fold_ranks = []
     for position, (entry, request) in enumerate(zip(rule.by_class, requests, strict=True)):
-        fold_ranks.append(request.rank(max(entry.n - 1, 0)))
+        fold_ranks.append(fold_rank(request, entry.n, entry.u))
         if not fold_ranks[-1] and position not in excused:
             raise InfeasibleError(
                 f"Class {entry.label!r} has {entry.n} rows, just enough for alpha={entry.alpha:g}, "
@@ -153,7 +158,12 @@ def leave_one_out_sample(
             )
     counts = pooled_table(sample, [entry.u for entry in rule.by_class], fold_ranks)
     proxy = LeaveOneOut(
-        rule, Table(sample.classes, counts), None, _sample=sample, _fold_ranks=tuple(fold_ranks)
+        rule,
+        Table(sample.classes, counts),
+        None,
+        groups=sample.counted_by_group(rule),
+        _sample=sample,
+        _fold_ranks=tuple(fold_ranks),
     )
     if inflation == "suggested":
         return replace(proxy, inflation=proxy.suggested_inflation)

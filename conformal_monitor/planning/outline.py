@@ -14,6 +14,8 @@ from conformal_monitor.core.formats import Json
 from conformal_monitor.core.kpi import KPI, resolve_kpi
 from conformal_monitor.core.ssbc import Request
 from conformal_monitor.core.table import Table
+from conformal_monitor.core.unit import Unit, groups_advice
+from conformal_monitor.core.variation import INDEPENDENT, Variation
 from conformal_monitor.planning.choice import (
     choose_setting,
     configured_goal,
@@ -22,7 +24,7 @@ from conformal_monitor.planning.choice import (
     contenders,
 )
 from conformal_monitor.planning.costs import Costs, threshold_rule
-from conformal_monitor.planning.delay import detection_delay
+from conformal_monitor.planning.delay import delays_by_window, detection_delay
 from conformal_monitor.planning.label_budget import plan_labelling
 from conformal_monitor.planning.leave_one_out import leave_one_out_sample
 from conformal_monitor.planning.limits import Constraint
@@ -53,7 +55,6 @@ def make_outline(sample: Sample, settings: Settings) -> Outline:
     named = [configured_goal(name, settings, classes) for name in settings.front or _DEFAULT_FRONT]
     goals = list({goal_name(goal): (goal, up) for goal, up in named}.values())
     aims, limits = [goal for goal, _ in goals], configured_limits(settings, classes)
-    describer = _Describer(sample, settings, aims, limits)
     swept = configured_sweep(sample, settings, requests)
     front = _eligible(swept, aims, limits, notices).front(
         [goal for goal, up in goals if not up], [goal for goal, up in goals if up]
@@ -71,6 +72,11 @@ def make_outline(sample: Sample, settings: Settings) -> Outline:
         except InputError as error:
             notices.append(f"register could not choose a setting from these rows. {error}")
     in_view = best or current
+    by_window = (
+        in_view is not None and Unit.choose(settings.unit, in_view, settings.span).name == "window"
+    )
+    variation = in_view.variation if in_view and by_window else INDEPENDENT
+    describer = _Describer(sample, settings, aims, limits, variation)
     summary = {
         "rows": len(sample),
         "classes": list(classes),
@@ -85,7 +91,9 @@ def make_outline(sample: Sample, settings: Settings) -> Outline:
         "best": best and describer.one(best.rule.requests),
         "threshold_classifier": describer.threshold_classifier(),
         "labels": [_labels(sample, c, request) for c, request in enumerate(requests)],
-        "detection": in_view and _detection(in_view, settings, describer.window_rows),
+        "unit": "window" if by_window else "row",
+        "groups": in_view and groups_advice(in_view),
+        "detection": in_view and _detection(in_view, settings, describer.window_rows, by_window),
         "labelling": in_view
         and plan_labelling(in_view.rule, sample, settings, describer.window_rows),
     }
@@ -99,7 +107,9 @@ class _Describer:
         settings: Settings,
         goals: Sequence[Goal],
         limits: Sequence[Constraint],
+        variation: Variation,
     ) -> None:
+        self._variation = variation
         self._sample, self._settings, self._limits = sample, settings, limits
         self._costs = configured_costs(settings, sample.classes)
         self.window_rows: int = settings.rows or _DEFAULT_WINDOW_ROWS
@@ -125,16 +135,13 @@ class _Describer:
         ]
 
     def _describe(self, row: Mapping[Any, Any], table: Table) -> Json:
-        share = self.window_rows / table.n
         return {
             name: {str(label): row[f"{name}:{label}"] for label in table.classes}
             for name in ("alpha", "delta", "threshold")
         } | {
             "regime": row.get("regime"),
             "rates": self._rates(table),
-            "envelopes": {
-                key: window_range(*table.count(kpi), share) for key, kpi in self._kpis.items()
-            },
+            "envelopes": {key: self._range(table, kpi) for key, kpi in self._kpis.items()},
             "within_budgets": all(limit.holds(table.rate(limit.kpi)) for limit in self._limits),
             "pricing": self._pricing(table),
             "polygon": self._polygon(table),
@@ -148,6 +155,11 @@ class _Describer:
         rates = self._rates(rule.table(rule.calibration_counts))
         positive = configured_positive(self._settings, rule.classes)
         return {"threshold": 1 - rule.thresholds[positive], "rates": rates}
+
+    def _range(self, table: Table, kpi: KPI) -> tuple[float, float] | None:
+        count, total = table.count(kpi)
+        shrinkage = self._variation.shrinkage(kpi.key, total, 1)
+        return window_range(count, total, self.window_rows / table.n, shrinkage=shrinkage)
 
     def _rates(self, table: Table) -> Json:
         rates = {key: table.rate(kpi) for key, kpi in self._kpis.items()}
@@ -181,18 +193,18 @@ def _eligible(
 
 
 def _labels(sample: Sample, position: int, request: Request) -> Json:
-    n = len(sample.sorted_scores[position])
-    u = request.rank(n)
+    point = sample.grid_point(position, request)
     return {
         "class": sample.classes[position],
-        "rows": n,
+        "rows": point.n,
+        "effective_rows": point.effective_n or point.n,
         "alpha": request.alpha,
-        "alpha_adjusted": u / (n + 1) if u else None,
+        "alpha_adjusted": point.alpha_adjusted or None,
         "rows_needed": request.rows_needed(),
     }
 
 
-def _detection(audit: Audit, settings: Settings, window_rows: int) -> Json | None:
+def _detection(audit: Audit, settings: Settings, window_rows: int, by_window: bool) -> Json | None:
     """For the class with the fewest misses to expect, as that is the slowest to show a loss."""
     promised = [entry for entry in audit.rule.by_class if entry.u and entry.alpha < 0.9]
     if not promised:
@@ -202,6 +214,11 @@ def _detection(audit: Audit, settings: Settings, window_rows: int) -> Json | Non
     delays = detection_delay(
         audit.rule, rarest.label, cases, false_alarm=settings.false_alarm, budgets=settings.budgets
     )
+    if by_window:
+        luck = audit.variation.of(KPI("coverage", rarest.label).key)
+        delays = delays_by_window(
+            delays, audit.rule, rarest.label, cases, luck, settings.false_alarm
+        )
     losses = [
         {"coverage": coverage}
         | {name: None if math.isinf(w) else int(w) for name, w in (("median", half), ("p90", most))}

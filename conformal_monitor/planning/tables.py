@@ -39,13 +39,13 @@ def kpi_counts(kpi: KPI, classes: Sequence[Label], tables: Ints) -> tuple[Ints, 
 
 
 def window_range(
-    count: int, total: int, share: float, level: float = 0.95
+    count: int, total: int, share: float, level: float = 0.95, shrinkage: float = 1
 ) -> tuple[float, float] | None:
     """A KPI's envelope as rates, in a window that has ``share`` times the table's rows."""
     cases = round(total * share)
     if not cases:
         return None
-    envelope = beta_binomial_envelope(count, total, cases, level)
+    envelope = beta_binomial_envelope(count, total, cases, level, shrinkage=shrinkage)
     return envelope.low / cases, envelope.high / cases
 
 

@@ -6,6 +6,7 @@ from conformal_monitor.core import wording
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.kpi import KPI
 from conformal_monitor.core.rule import ClassRule, Rule
+from conformal_monitor.core.unit import groups_advice
 from conformal_monitor.core.wording import percent
 from conformal_monitor.reporting.layout import Cell, PageTable, Tile
 from conformal_monitor.reporting.period import by_concern, headline_kpis
@@ -26,6 +27,11 @@ def confidence(audit: Audit) -> str:
     if not audit.rule.promises:
         return ""
     each = [entry.confidence for entry in rule.by_class]
+    if any(entry.effective_n is not None for entry in rule.by_class):
+        return (
+            f"About {_floored(min(each))} for each class. That is an approximation, which holds "
+            f"while new rows come about as the calibration rows did. {groups_advice(audit)}"
+        ).strip()
     return (
         f"At least {_floored(min(each))} for each class, and {_floored(math.prod(each))} for all "
         "at once. It holds while new rows are exchangeable with the calibration rows."
@@ -43,7 +49,7 @@ def thresholds(rule: Rule) -> PageTable:
             Cell(wording.shortened(entry.label, 60)),
             _threshold(rule, entry),
             _promise(entry) if rule.promises else Cell("none"),
-            Cell(f"{entry.n:,}"),
+            Cell(f"{entry.n:,}", f"worth {entry.effective_n:,}" if entry.effective_n else ""),
         ]
         for entry in rule.by_class
     ]

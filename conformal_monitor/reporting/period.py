@@ -8,6 +8,7 @@ from typing import Self
 from conformal_monitor.core import wording
 from conformal_monitor.core.audit import Audit, Comparison
 from conformal_monitor.core.counts import Counts
+from conformal_monitor.core.groups import even_groups
 from conformal_monitor.core.history import History, Part, WindowRecord
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.kpi import KPI
@@ -64,7 +65,10 @@ class Period:
         return f"Version {self.version}, {wording.windows(self.first, self.last)}"
 
     def compare(self, kpi: KPI) -> Comparison:
-        return self.audit.compare(self.table, [kpi])[0]
+        """The more windows the period has, the more of their luck averages out."""
+        windows = max(even_groups([part.verdict.counts.labelled for part in self.parts]), 1)
+        variation = self.verdict.unit.variation
+        return self.audit.compare(self.table, [kpi], variation=variation, windows=windows)[0]
 
 
 def total_table(history: History) -> Table:

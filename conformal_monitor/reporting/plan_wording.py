@@ -134,6 +134,7 @@ def labels_sentence(plan: Json) -> str:
         f"Class {scarcest['class']} is the scarcest: it has {counted(scarcest['rows'], 'row')}, "
         f"and alpha {scarcest['alpha']:g} needs {scarcest['rows_needed']:,} for calibration."
         + ("" if deployed is None else f" With all of them, expect {percent(deployed)} misses.")
+        + (f" {plan['groups']}" if plan["groups"] else "")
     )
 
 
@@ -169,10 +170,12 @@ def detection_sentence(plan: Json) -> str:
     # Of the losses that show equally soon, the smallest says it all.
     smallest = {loss["median"]: loss["coverage"] for loss in reversed(losses)}
     falls = [f"{counted(w, 'window')} at {level(round(c, 4))}" for w, c in smallest.items()]
+    by_window = plan["unit"] == "window"
+    never = "over 100 windows" if by_window else "over 1,000 windows"
     promise = level(1 - (plan["best"] or plan["current"])["alpha"][str(found["class"])])
     return (
         f"With {counted(plan['window_rows'], 'row')} a window, a fall in the coverage of class "
         f"{found['class']} (promised {promise}) is typically a breach after "
-        f"{joined(falls) or 'over 1,000 windows'}. "
+        f"{joined(falls) or never}{', or sooner if it shows as drift' * by_window}. "
         f"A coverage above {percent(found['detectable_below'])} may never be one."
     )

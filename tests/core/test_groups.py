@@ -10,6 +10,8 @@ from scipy.special import expit, logit, ndtr
 import conformal_monitor as cm
 from conformal_monitor.core.calibration import Sample
 from conformal_monitor.data.reference import read_reference
+from conformal_monitor.planning.outline import make_outline
+from conformal_monitor.reporting.plan_wording import labels_sentence
 from conformal_monitor.settings.combined import Settings
 
 
@@ -103,3 +105,40 @@ def test_without_times_the_order_counts_only_if_neighbours_are_alike():
     assert read(frame, unit="row").groups is None
     for reordered in (frame.sample(frac=1, random_state=0), frame.sort_values("p")):
         assert read(reordered).groups is None
+
+
+def test_an_audit_with_groups_gives_the_range_for_a_new_group_and_wider_intervals():
+    rng = np.random.default_rng(8)
+    p, y, day = days(rng, 0.4, count=60, rows=500)
+    rule = cm.calibrate(*days(rng, 0.4)[:2])
+    plain, grouped = rule.audit(p, y), rule.audit(p, y, groups=day)
+    new = [rule.audit(*days(rng, 0.4, count=1, rows=500)[:2]) for _ in range(300)]
+    wrong = [audit.table.count("wrong_singleton")[0] for audit in new]
+    inside = [
+        np.mean([count in audit.envelope("wrong_singleton", 500) for count in wrong])
+        for audit in (plain, grouped)
+    ]
+    assert inside[0] < 0.8 < 0.91 < inside[1] < 0.99
+    narrow, wide = (audit.interval("coverage", 1) for audit in (plain, grouped))
+    assert wide.high - wide.low > 2 * (narrow.high - narrow.low)
+
+
+def test_a_plan_uses_the_times_and_says_that_more_days_would_help():
+    p, y, day = days(np.random.default_rng(9), 0.4, rows=500)
+    frame = pd.DataFrame(
+        {"p": p, "y": y, "t": pd.Timestamp("2024-01-01") + pd.to_timedelta(day, "D")}
+    )
+    plans = {}
+    for unit in ("auto", "row"):
+        sample = read(frame, time="t", unit=unit)
+        plans[unit] = make_outline(sample, Settings(unit=unit)).summary
+        calibrated = sample.calibrate(Settings().requests(sample.classes)).thresholds
+        assert list(plans[unit]["current"]["threshold"].values()) == list(calibrated.values())
+    grouped, plain = plans["auto"], plans["row"]
+    assert "More days would help more than more rows" in labels_sentence(grouped)
+    assert "days" not in labels_sentence(plain)
+    assert grouped["current"]["rates"]["deferral"] > plain["current"]["rates"]["deferral"]
+    widths = [np.ptp(plan["current"]["envelopes"]["coverage:1"]) for plan in (grouped, plain)]
+    assert widths[0] > 2 * widths[1]
+    waits = [plan["detection"]["losses"][-1]["median"] for plan in (grouped, plain)]
+    assert 20 > waits[0] > waits[1]

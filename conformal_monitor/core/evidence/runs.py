@@ -85,8 +85,9 @@ class _Sums(NamedTuple):
     def excess(self, steepness: Floats) -> tuple[Floats, Floats]:
         """The squares beyond sampling noise, and how many each unit of luck would add."""
         w = self.w + TINY
-        noise = (self.wv - self.wwv / w) * np.maximum(1 + steepness * self.wx / w, 0.2)
-        return self.wxx - self.wx**2 / w - noise, self.w - self.ww / w
+        busier = np.maximum(1 + steepness * self.wx / w, 0.2)  # commoner events vary more
+        noise = (self.wv - self.wwv / w) * busier
+        return self.wxx - self.wx**2 / w - noise, (self.w - self.ww / w) * np.maximum(busier, 1)
 
 
 @dataclass(frozen=True, eq=False)
