@@ -55,7 +55,7 @@ def history_view(history: History) -> str:
         return _view(headline, [*lines, "There are no windows to show."], status=standing.status)
     classes = _classes(history, total_table(history))
     kpis = [*(KPI("coverage", label) for label in classes), *PRICES]
-    columns = ["Latest windows", "Version", "Status", *map(tables.title_of, kpis)]
+    columns = ["Window", "Until", "Version", "Status", *map(tables.title_of, kpis)]
     table = PageTable(columns, [_window_row(record, kpis) for record in records[-_MOST_WINDOWS:]])
     return _view(headline, lines, table, *_over_time(history, classes), status=standing.status)
 
@@ -101,7 +101,8 @@ def _window_row(record: WindowRecord, kpis: Sequence[KPI]) -> list[Cell]:
     status, table = record.verdict.status, record.verdict.table
     rates = [table.rate(k) if k.label in (None, *table.classes) else None for k in kpis]
     return [
-        Cell(str(record.number), wording.beginning(record.start)),
+        Cell(str(record.number)),
+        Cell(wording.moment(record.end).removesuffix(" 00:00")),
         Cell(str(record.version)),
         Cell(status.replace("_", " "), tone=status.value),
         *(Cell(percent(rate)) for rate in rates),

@@ -9,6 +9,7 @@ from conformal_monitor.core.profile import profile
 from conformal_monitor.core.windows import Window, WindowCounts
 from conformal_monitor.loop import judge, manual, respond
 from conformal_monitor.loop.memory import MemoryLedger, MemoryRegistry
+from conformal_monitor.loop.open_windows import Turn
 from conformal_monitor.loop.run import Loop
 from conformal_monitor.settings.combined import Settings
 from tests.support import draw, draw_classes
@@ -59,7 +60,7 @@ class Story:
             window = Window(number, *map(self.edge, (number - 1, number)))
             by_rule = {rule.rule_id: rule.count(proba, y)}
             counted = WindowCounts(window, by_rule, {rule.rule_id: by_segment})
-            for alarm in judge.judge(self.draft, counted):
+            for alarm in judge.judge(self.draft, Turn(counted, mature=True, estimates={})):
                 judge.announce(self.draft, alarm, None)
         return self
 
