@@ -20,6 +20,7 @@ ROLES = 3  # a class in a row: not the prediction, the prediction, alone in the 
 OWN, OTHER, WAITING = range(3)  # a row's label, seen from one class
 
 _CELLS_AT_ONCE = 2**19
+_MANY_ROWS = 5_000
 # About evenly spaced as normal scores, reaching further on the side where misses happen.
 _QUANTILES = np.array([15, 70, 180, 330, 500, 660, 790, 880, 940, 970, 985, 994, 1000]) / 1000
 
@@ -202,7 +203,13 @@ class LineBinning(Binning):
         return self._membership_at(values[:, 1])
 
     def _counter(self, values: Floats, codes: Ints) -> "Tally":
-        return partial(self.tally, codes, np.searchsorted(self.cuts, values[:, 1], "right"))
+        if len(codes) < _MANY_ROWS or len(self.cuts) > np.iinfo(np.uint8).max:
+            return partial(self.tally, codes, np.searchsorted(self.cuts, values[:, 1], "right"))
+        # A few passes without a branch take a third of the time of a binary search.
+        x, view = np.ascontiguousarray(values[:, 1]), np.zeros(len(codes), np.uint8)
+        for cut in self.cuts:
+            view += (x >= cut).view(np.uint8)
+        return partial(self.tally, codes, view.astype(np.int64))
 
     def _best_and_bins(self, values: Floats) -> tuple[Ints, Ints]:
         view = np.searchsorted(self.cuts, values[:, 1], "right")

@@ -225,6 +225,11 @@ def test_spaces_that_registration_did_not_see_are_kept_and_mentioned():
         assert read_as(["a", "b"], ["a", "b "]) == ["a", "b "]
 
 
+def test_accents_apart_from_their_letters_are_kept_and_mentioned():
+    with pytest.warns(ConformalMonitorWarning, match="accents written apart"):
+        assert read_as(["s\u00fcd"], ["su\u0308d"]) == ["su\u0308d"]
+
+
 @pytest.mark.parametrize(
     ("registered", "written", "message"),
     [

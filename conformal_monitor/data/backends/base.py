@@ -150,6 +150,10 @@ class Source(ABC):
     def holds_text(self, name: str) -> bool:
         """Whether a column that was read is typed as text, so that "1" is not a number."""
 
+    def has_order(self, fields: Fields) -> bool:
+        """Whether its rows have a ``pos``."""
+        return "pos" in self.relation(fields).columns
+
     def blurs_gaps(self) -> bool:
         """Whether it writes a gap as it would write a text, as CSV does."""
         return False

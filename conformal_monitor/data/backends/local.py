@@ -101,15 +101,7 @@ class LocalSource(Source):
         return names
 
     def relation(self, fields: Fields, since: int | None = None) -> Relation:
-        if isinstance(self._index, AuditedFiles):
-            # Windows of time need no lasting order, so the file's number is only a prefix of pos.
-            self._runs = [
-                (file, FileSpan(file.key, 0, _FILE_STRIDE, at * _FILE_STRIDE))
-                for at, file in enumerate(self._index.needed(since))
-            ]
-        else:
-            self._lay_out(self._index, fields)
-            self._runs = self._index.needed(since, lambda file: self.scanner.rows(file, fields))
+        self._find_runs(fields, since)
         by_file: dict[File, list[FileSpan]] = {}
         for file, run in self._runs:
             by_file.setdefault(file, []).append(run)
@@ -136,6 +128,9 @@ class LocalSource(Source):
     def left_waiting(self) -> int:
         return self._index.left_waiting if isinstance(self._index, Arrivals) else 0
 
+    def has_order(self, fields: Fields) -> bool:
+        return self._is_ordered
+
     def holds_text(self, name: str) -> bool:
         return name in self.scanner.text_names
 
@@ -158,9 +153,22 @@ class LocalSource(Source):
         return self._frame is not None
 
     def own_features(self, rows: pd.DataFrame, names: Sequence[str]) -> pd.DataFrame | None:
-        # Earlier batches come before the frame's first row.
-        start = self._runs[-1][1].pos - self._runs[-1][1].first if self._runs else 0
-        return self._of_frame(rows["pos"] - start, names)
+        return self._of_frame(rows["pos"] - self._frame_start, names)
+
+    def frame_slice(self, positions: range, names: Sequence[str]) -> pd.DataFrame | None:
+        """Those rows and columns, if they are all in a pandas frame."""
+        start, stop = positions.start - self._frame_start, positions.stop - self._frame_start
+        if self._frame is None or start < 0 or stop > len(self._frame):
+            return None
+        labels = {str(label): at for at, label in enumerate(self._frame.columns)}
+        if not labels.keys() >= set(names):
+            return None
+        return self._frame.iloc[start:stop, [labels[name] for name in names]]
+
+    @property
+    def _frame_start(self) -> int:
+        """The ``pos`` of a frame's first row, before which there may be earlier batches."""
+        return self._runs[-1][1].pos - self._runs[-1][1].first if self._runs else 0
 
     def _of_frame(self, numbers: "pd.Series[int]", names: Sequence[str]) -> pd.DataFrame | None:
         if self._frame is None:
@@ -200,7 +208,7 @@ class LocalSource(Source):
         return (min(e.first for e in extents), max(e.last for e in extents)) if extents else None
 
     def rows_from(self, fields: Fields, pos: int) -> int:
-        self.relation(fields, pos)
+        self._find_runs(fields, pos)
         return sum(run.pos + run.rows - max(run.pos, pos) for _, run in self._runs)
 
     def skipped_rows(self) -> int | None:
@@ -209,6 +217,17 @@ class LocalSource(Source):
 
     def knows_order_from(self) -> int:
         return self._index.order_known_from if isinstance(self._index, Arrivals) else 0
+
+    def _find_runs(self, fields: Fields, since: int | None) -> None:
+        if isinstance(self._index, AuditedFiles):
+            # Windows of time need no lasting order, so the file's number is only a prefix of pos.
+            self._runs = [
+                (file, FileSpan(file.key, 0, _FILE_STRIDE, at * _FILE_STRIDE))
+                for at, file in enumerate(self._index.needed(since))
+            ]
+        else:
+            self._lay_out(self._index, fields)
+            self._runs = self._index.needed(since, lambda file: self.scanner.rows(file, fields))
 
     def _names(self, files: Sequence[File]) -> list[str]:
         names: list[str] = []
@@ -254,14 +273,9 @@ class LocalSource(Source):
 
     def _landmarks(self, fields: Fields) -> Landmarks:
         file = self._files[0]
-        scan = self.scanner.scan([file], fields)
 
         def fetch(aliases: Sequence[str], start: int, stop: int) -> pd.DataFrame:
-            listed = ", ".join(["file_row_number AS pos", *(scan.expressions[a] for a in aliases)])
-            rows = self.engine.fetch(
-                f"SELECT {listed} FROM {scan.table} "
-                f"WHERE file_row_number >= {start} AND file_row_number < {stop}"
-            )
+            rows = self.scanner.part(file, fields, aliases, range(start, stop))
             own = None if aliases else self._of_frame(rows["pos"], self.scored_features)
             return rows.iloc[:, 1:] if own is None else own
 

@@ -3,6 +3,8 @@
 import glob
 import tempfile
 from collections.abc import Callable, Collection, Iterable, Iterator, Sequence
+from contextlib import ExitStack
+from functools import cached_property
 from itertools import count
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -20,7 +22,12 @@ from conformal_monitor.data.parsing.detect import open_table
 from conformal_monitor.data.parsing.features import to_frame
 from conformal_monitor.data.parsing.reader import Reader, Reading
 from conformal_monitor.data.parsing.times import TimeReader
-from conformal_monitor.data.parsing.typed import ArrowTable, ParquetTable, is_from_pandas
+from conformal_monitor.data.parsing.typed import (
+    ArrowTable,
+    PandasTable,
+    ParquetTable,
+    is_from_pandas,
+)
 from conformal_monitor.data.parsing.values import as_text, is_text
 from conformal_monitor.data.query.columns import Field, Fields, find_column
 
@@ -34,18 +41,22 @@ class LocalEngine(Engine):
     def __init__(self) -> None:
         self._folder = tempfile.TemporaryDirectory(prefix="conformal-monitor-")
         self._numbers = count()
-        self._connection = duckdb.connect(
-            config={
-                "autoinstall_known_extensions": False,
-                "temp_directory": str(self.new_path()),
-            }
+        self._opened = ExitStack()
+
+    @cached_property
+    def _connection(self) -> duckdb.DuckDBPyConnection:
+        spill = str(self.new_path())
+        connection = duckdb.connect(
+            config={"autoinstall_known_extensions": False, "temp_directory": spill}
         )
-        self._connection.execute("SET TimeZone = 'UTC'")
+        self._opened.callback(connection.close)
+        connection.execute("SET TimeZone = 'UTC'")
         # In Jupyter without ipywidgets the bar is off, and DuckDB refuses even to switch it off.
-        bar = self._connection.execute("SELECT current_setting('enable_progress_bar')")
+        bar = connection.execute("SELECT current_setting('enable_progress_bar')")
         if bar.fetchall()[0][0]:
-            self._connection.execute("SET enable_progress_bar = false")
-        self._connection.execute("SET parquet_metadata_cache = true")  # DuckDB 1 refuses it above
+            connection.execute("SET enable_progress_bar = false")
+        connection.execute("SET parquet_metadata_cache = true")  # DuckDB 1 refuses it above
+        return connection
 
     def new_path(self) -> Path:
         return Path(self._folder.name, str(next(self._numbers)))
@@ -82,7 +93,7 @@ class LocalEngine(Engine):
         return f"SELECT * FROM {name}"
 
     def close(self) -> None:
-        self._connection.close()
+        self._opened.close()
         self._folder.cleanup()
 
 
@@ -113,7 +124,24 @@ class Scanner:
         table = self.table(file)
         if isinstance(table, ParquetTable):
             return int(table.metadata.num_rows)
+        if isinstance(table, PandasTable):
+            return len(table.frame)
         return self._stage(file, fields).rows
+
+    def part(self, file: File, fields: Fields, aliases: Sequence[str], rows: range) -> pd.DataFrame:
+        """Some columns of some rows, tidied, and their numbers as ``pos``."""
+        if isinstance(table := self.table(file), PandasTable):
+            numbers = pd.DataFrame({"pos": range(rows.start, min(rows.stop, len(table.frame)))})
+            if not aliases:
+                return numbers
+            copy = self._stage_part(table, {alias: fields[alias] for alias in aliases}, rows)
+            return numbers.join(to_frame(pq.read_table(copy)))
+        scan = self.scan([file], fields)
+        listed = ", ".join(["file_row_number AS pos", *(scan.expressions[a] for a in aliases)])
+        return self._engine.fetch(
+            f"SELECT {listed} FROM {scan.table} "
+            f"WHERE file_row_number >= {rows.start} AND file_row_number < {rows.stop}"
+        )
 
     def fingerprint(self, file: File, fields: Fields, rows: int) -> str:
         """A hash of the first rows, without their labels, which may be filled in later."""
@@ -125,7 +153,10 @@ class Scanner:
             names = list(dict.fromkeys(names))[:MOST_TELLING_COLUMNS]
             columns = next(table.batches([name for name in names if name]), [])
         else:
-            copy = pq.ParquetFile(self._stage(file, fields).path)
+            if isinstance(table, PandasTable):
+                copy = pq.ParquetFile(self._stage_part(table, fields, range(rows)))
+            else:
+                copy = pq.ParquetFile(self._stage(file, fields).path)
             batch = next(copy.iter_batches(max(rows, 1), columns=list(telling)), None)
             columns = batch.columns if batch else []
             columns = [as_text(c) if is_text(c.type) and not table.typed else c for c in columns]
@@ -239,6 +270,10 @@ class Scanner:
             path = self._engine.new_path()
             self._staged[key] = stage(self.table(file), file.partitions, fields, self.times, path)
         return self._staged[key]
+
+    def _stage_part(self, table: PandasTable, fields: Fields, rows: range) -> Path:
+        part = PandasTable(table.frame.iloc[rows.start : rows.stop])
+        return stage(part, {}, fields, self.times, self._engine.new_path(), rows.start).path
 
     def _read(self, paths: Sequence[str], options: str) -> str:
         listed = ", ".join(self._engine.text(glob.escape(path)) for path in paths)

@@ -4,6 +4,7 @@ Text is never tidied. Where a format writes two values alike, registration's rec
 """
 
 import re
+import unicodedata
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -141,6 +142,7 @@ class FeatureReader:
         return values
 
     def _as_registered(self, values: Values, text: pa.Array, known: Registered) -> Values:
+        self._mention_split_accents(text)
         if not self.blurred:
             return values
         if not known.spaced:
@@ -163,6 +165,15 @@ class FeatureReader:
         if known.gaps:
             text = _without(text, [word for word in _GAP_WORDS if word not in known.words])
         return _series(text, values)
+
+    def _mention_split_accents(self, text: pa.Array) -> None:
+        marked = text.filter(pc.match_substring_regex(text, r"[\x{300}-\x{36f}]"))[:100]
+        if split := [t for t in marked.to_pylist() if not unicodedata.is_normalized("NFC", t)]:
+            warn(
+                f"The feature {self.name!r} has accents written apart from their letters, as in "
+                f"{split[0][:60]!r}. The base model gets them so. If it was fitted on composed "
+                "letters, save the log in Unicode's form NFC."
+            )
 
     def _times(self, values: Values, text: pa.Array | None, zone: str | None) -> Values:
         """ISO text stays text: the model itself knows what to do with its offsets."""

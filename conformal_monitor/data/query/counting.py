@@ -32,6 +32,7 @@ from conformal_monitor.data.query.unknown_labels import (
 
 # With more classes the statement grows too long, and NumPy counts the rows in batches instead.
 _MOST_CLASSES_IN_SQL = 16
+DIGEST_STEPS = 2**20  # to which a window's digest rounds each probability
 _GROUPED_BY = ("win", "y", "code", "rid", "clash", "dropped", "ch")
 
 
@@ -195,7 +196,8 @@ class WindowCounter:
         engine = self.join.sources.log.engine
         plain = [c for c in _GROUPED_BY if c in relation.columns]
         listed = ", ".join([*plain, *(f"{key} AS {name}" for name, key in keys.items())])
-        check = engine.floor(f"{list(self.scores.fields)[-1]} * 1048576") if self.scores else "0"
+        last = list(self.scores.fields)[-1] if self.scores else None
+        check = engine.floor(f"{last} * {DIGEST_STEPS}") if last else "0"
         names = ", ".join([*plain, *keys])
         rows = f"SELECT {listed}, {check} AS term{f', {bins.value} AS x' if bins else ''}"
         count = f"map_values(histogram(x, {bins.bounds}))" if bins else "COUNT(*)"
@@ -221,7 +223,7 @@ class WindowCounter:
         numbers = once[["win", "code", "n", "total"]].astype(float).fillna(0)
         if "ch" in once:
             chances = once["ch"].astype(float).where(once["code"] >= 0, 0)
-            numbers["total"] += numbers["n"] * (chances * 1048576).round()
+            numbers["total"] += numbers["n"] * (chances * DIGEST_STEPS).round()
         numbers["code"] = numbers["code"].clip(lower=UNKNOWN)  # the codes below last for one run
         parts = defaultdict(list)
         for window, *rest in (

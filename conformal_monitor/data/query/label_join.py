@@ -35,7 +35,13 @@ class LabelJoin:
     ``lt`` is the time of the label, and ``ch`` its chance of being picked.
     """
 
-    def __init__(self, settings: LogSettings, sources: Sources, needs_time: bool) -> None:
+    def __init__(
+        self,
+        settings: LogSettings,
+        sources: Sources,
+        needs_time: bool,
+        registered_id: Callable[[], str | None] | None = None,
+    ) -> None:
         self._settings, self.sources = settings, sources
         self.reader = LabelReader(())
         self.excluded: Callable[[], Collection[str]] = tuple
@@ -43,7 +49,9 @@ class LabelJoin:
         self._unknown: dict[str | float, tuple[int, str]] = {}  # code and text, by folded text
         self.fields: Fields = {}
         log, labels = sources.log, sources.labels
-        label, id_name = settings.label or "label", settings.id or ("id" if labels else None)
+        label, id_name = settings.label or "label", settings.id
+        if labels and not id_name:
+            id_name = _usual_id(sources, registered_id and registered_id())
         if labels is None:
             self.fields["y"] = replace(self.field(label, "label", "--label"), optional=True)
         elif own := find_column(label, log.names, log.origin):
@@ -250,6 +258,14 @@ def codes_of(rows: pd.DataFrame, reader: LabelReader) -> Ints:
     at, found = pd.factorize(rows["y"])
     codes = [UNKNOWN if code is None else code for code in map(reader.find, found.tolist())]
     return np.array([*codes, UNLABELLED], dtype=np.int64)[at]
+
+
+def _usual_id(sources: Sources, registered: str | None) -> str:
+    """The id column that the model was registered with, if the log and the labels have it."""
+    sides = [side for side in (sources.log, sources.labels) if side and side.names]
+    if registered and all(find_column(registered, side.names, side.origin) for side in sides):
+        return registered
+    return "id"
 
 
 def _labels_by_id(labels: Relation, inside: Relation, code: str) -> str:

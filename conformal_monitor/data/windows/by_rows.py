@@ -44,6 +44,11 @@ class RowCutter(Cutter):
         edges = range(start + self._size, end, self._size)
         return numbered(rows, "seq", [str(edge) for edge in edges], first)
 
+    def positions(self, first: int, last: int) -> range | None:
+        if not self._is_dense:
+            return None
+        return range((first - 1) * self._size + self._shift, last * self._size + self._shift)
+
     def after(self, number: int) -> Json:
         if self._is_dense:
             return {"key": number * self._size + self._shift, "taken": 0}
@@ -71,7 +76,7 @@ class RowCutter(Cutter):
     @cached_property
     def _is_dense(self) -> bool:
         """Whether every row is a case, so that no numbering is needed."""
-        if not self._by_time and "pos" not in self.log.relation(self.fields, self._key).columns:
+        if not self._by_time and not self.log.has_order(self.fields):
             raise InputError(
                 f"The rows of {self.log.origin} have no order, which windows of rows need. "
                 "Name a time column with --time, or a rising whole number with --id."

@@ -98,6 +98,10 @@ class Cutter(ABC):
     @abstractmethod
     def rows_seen(self) -> int | None: ...
 
+    def positions(self, first: int, last: int) -> range | None:
+        """The ``pos`` of these windows' rows, if they simply follow one another."""
+        return None
+
     def first_readable(self) -> int:
         """The first window whose rows can still be told from the others."""
         return 1
