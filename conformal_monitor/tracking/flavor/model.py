@@ -122,6 +122,17 @@ def load_model(model_uri: str | os.PathLike[str], dst_path: str | None = None) -
 
     The base model is loaded at the first prediction, so ``rule`` and ``audit`` can be read even
     where it cannot run. ``dst_path`` is the folder to download to.
+
+    Examples
+    --------
+    >>> rng = np.random.default_rng(0)
+    >>> y = rng.integers(2, size=4000)
+    >>> rows = pd.DataFrame({"y": y, "proba_1": rng.beta(2 + 3 * y, 5 - 3 * y)})
+    >>> rows["proba_0"] = 1 - rows.proba_1
+    >>> made = cm.register("churn", None, rows[:2000], label="y")
+    >>> model = cm.load_model("models:/churn@champion")
+    >>> model.predict([0.05, 0.95]).prediction_set.tolist()
+    [[0], [1]]
     """
     uri = os.fspath(model_uri)
     return ConformalModel(download(uri, dst_path), uri)
