@@ -11,7 +11,7 @@ from pandas.api.types import infer_dtype
 from conformal_monitor.core.diagnosis import SCORE_COLUMNS, UNLOGGED, source_of, summary_name
 from conformal_monitor.diagnosis.text import text_summaries
 from conformal_monitor.tracking.flavor.columns import are_positions
-from conformal_monitor.tracking.registry.summaries import is_prose
+from conformal_monitor.tracking.registry.summaries import is_prose, summarised
 
 MISSING = "(missing)"
 OTHER = "(other)"
@@ -35,17 +35,40 @@ class Feature:
     current: pd.Series
 
 
+def inputs_of(rows: pd.DataFrame) -> pd.DataFrame:
+    """Without the model's scores."""
+    return rows.drop(columns=list(SCORE_COLUMNS), errors="ignore")
+
+
 def matched(
     reference: pd.DataFrame, current: pd.DataFrame
 ) -> tuple[pd.DataFrame, pd.DataFrame] | None:
     """Both sides under the same names, without what only the log has; None if nothing is shared."""
+    reference = summarised(reference)  # an older version stored lists as they were
     reference, current = reference.rename(columns=str), current.rename(columns=str)
-    own, logged = ([n for n in side if n not in SCORE_COLUMNS] for side in (reference, current))
-    sources = list(dict.fromkeys(source_of(str(name)) for name in own))
-    if are_positions(sources) and len(own) == len(logged) and not set(own) & set(logged):
-        reference = reference.rename(columns=dict(zip(own, logged, strict=True)))  # from an array
+    own, logged = (inputs_of(side).columns.tolist() for side in (reference, current))
+    sources = list(dict.fromkeys(map(source_of, own)))
+    # An array or a list gave the reference no names, so it takes those of columns like its own.
+    if (
+        are_positions(sources)
+        and not set(own) & set(logged)
+        and _natures(reference) == _natures(current)
+    ):
+        reference = reference.rename(columns=dict(zip(own, logged, strict=True)))
     shared = [name for name in current.columns if name in reference.columns]
-    return (reference, current[shared]) if shared else None
+    return (reference, current[shared]) if shared and len(reference) and len(current) else None
+
+
+def _natures(rows: pd.DataFrame) -> list[tuple[str, bool, bool]]:
+    """For each input: which summary it is, and whether it holds numbers, or prose."""
+    return [
+        (
+            str(name).removeprefix(source_of(str(name))),
+            values.dtype.kind in "iufb",
+            is_prose(values),
+        )
+        for name, values in inputs_of(rows).items()
+    ]
 
 
 def comparable(

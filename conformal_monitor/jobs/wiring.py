@@ -15,6 +15,8 @@ from conformal_monitor.core.errors import warn
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import Event, WindowRecord
 from conformal_monitor.data.log import Log, open_log
+from conformal_monitor.diagnosis.features import inputs_of, matched
+from conformal_monitor.jobs.diagnosis import comparable_rows, diagnose
 from conformal_monitor.jobs.report import ARTIFACT, log_report
 from conformal_monitor.loop.interfaces import Observer
 from conformal_monitor.loop.run import Loop
@@ -26,7 +28,6 @@ from conformal_monitor.tracking.ledger.writer import MlflowLedger, SupersededErr
 from conformal_monitor.tracking.registry import models
 from conformal_monitor.tracking.registry.experiments import use_experiment
 from conformal_monitor.tracking.registry.platforms import artifact_page
-from conformal_monitor.tracking.registry.reference import by_true_class
 from conformal_monitor.tracking.registry.store import connect, run_link
 from conformal_monitor.tracking.registry.versions import MissingFilesError
 
@@ -132,26 +133,21 @@ class Model(ExitStack):
 
         A version that stored no features is stood in for by its own earlier windows.
         """
-        if (current := self._features(first, last)) is None:
-            return None
+        current = self._features(first, last)
         reference = models.reference_features(self.client, self.name, baseline.version)
-        if reference is None and first > baseline.first_window:
-            reference = self._features(baseline.first_window, first - 1)
-        if reference is None or not (shared := [c for c in current if c in reference.columns]):
+        if reference is None and first > baseline.first_window and inputs_of(current).size:
+            reference = inputs_of(self._features(baseline.first_window, first - 1))
+        if reference is None or (sides := matched(reference, current)) is None:
             return None
-        from conformal_monitor.jobs.diagnosis import diagnose
-
-        run_id = baseline.run_id
-        return diagnose(self.client, run_id, reference, current[shared], self.settings, last)
+        return diagnose(self.client, baseline.run_id, *sides, self.settings, last)
 
     def features_to_store(self, parent: int, first: int, last: int) -> pd.DataFrame | None:
         """Only columns that the parent stored, so that nothing new reaches MLflow unasked."""
         stored = models.reference_features(self.client, self.name, parent)
         if stored is None or not self.settings.store_features:
             return None
-        sample = self._features(first, last)
-        shared = [] if sample is None else [c for c in stored.columns if c in sample.columns]
-        return sample[shared] if sample is not None and shared else None
+        sides = matched(stored, self._features(first, last))
+        return None if sides is None else sides[1]
 
     def log_report(self) -> None:
         """Put the report where the alerts link to, after a job in which something happened."""
@@ -180,12 +176,9 @@ class Model(ExitStack):
             return self.diagnose(baseline, first, last)
         return None
 
-    def _features(self, first: int, last: int) -> pd.DataFrame | None:
+    def _features(self, first: int, last: int) -> pd.DataFrame:
         limit, seed = self.settings.diagnosis_rows, self.settings.seed
-        rows = self.log.rows(first, last, limit=limit, seed=seed, features=True)
-        if rows.features is None or rows.features.empty:
-            return None
-        return by_true_class(rows.features, rows.labels)
+        return comparable_rows(self.log.rows(first, last, limit=limit, seed=seed, features=True))
 
 
 @dataclass

@@ -97,6 +97,7 @@ class Audit(TypedDict, total=False):
     full_check: bool
     diagnose: bool
     diagnosis_rows: int
+    evidently_tests: bool
     store_features: bool
     workspace: str | PathLike[str] | None
     costs: Mapping[Any, float] | None

@@ -12,6 +12,9 @@ class ReportingSettings(Section):
     diagnosis_rows: int = option(
         5000, "The most rows that a diagnosis compares on each side.", ge=50
     )
+    evidently_tests: bool = option(
+        False, "In a diagnosis, also run and store Evidently's own drift and data-quality tests."
+    )
     store_features: bool = option(
         True, "Keep a sample of raw feature rows with each version in MLflow, for diagnosis."
     )

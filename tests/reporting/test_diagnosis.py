@@ -1,5 +1,7 @@
+import base64
 import datetime as dt
 import io
+import json
 from decimal import Decimal
 from pathlib import Path
 
@@ -13,6 +15,7 @@ from conformal_monitor.core.diagnosis import Diagnosis
 from conformal_monitor.diagnosis.ranking import rank
 from conformal_monitor.jobs.diagnosis import diagnose
 from conformal_monitor.settings.combined import make_settings
+from conformal_monitor.tracking.registry.summaries import summarised
 from tests.reporting.stories import HOSTILE
 
 
@@ -265,3 +268,89 @@ def test_nothing_to_compare_is_said(diagnosed):
     assert page is None
     with pytest.raises(cm.InputError, match="rows on both sides"):
         diagnosed(constant, constant[:0])
+
+
+def test_a_reason_is_given_once_with_its_remedy():
+    rng = np.random.default_rng(2)
+    sentence = ranking(twenty(rng, 500), twenty(rng, 500).iloc[:, :3]).sentence
+    assert sentence.count("absent from the current rows") == 1
+    assert "and 12 more (absent from the current rows)" in sentence
+    assert "--log-columns" in sentence
+
+
+def prose(rng, n, words=8, vocabulary=range(300)):
+    vocabulary = [
+        "".join(rng.choice(list("abcdef"), 1)) + "xyz"[at % 3] * (at % 5) for at in vocabulary
+    ]
+    return pd.DataFrame(
+        {"note": [" ".join(rng.choice(vocabulary, rng.poisson(words) + 1)) for _ in range(n)]}
+    )
+
+
+def test_free_text_is_compared_by_its_summaries():
+    rng = np.random.default_rng(3)
+    reference = prose(rng, 900)
+    same = ranking(reference, prose(rng, 600))
+    assert "only summaries of note could be compared" in same.finding
+    assert not same.skipped
+    longer = ranking(reference, prose(rng, 600, words=14))
+    assert "note · length (median from" in longer.finding
+    foreign = prose(rng, 600).note.str.replace("x", "ж")
+    assert ranking(reference, foreign.to_frame()).shifts[0].feature == "note · share of non-ASCII"
+
+
+def test_images_are_compared_by_their_summaries_whatever_form_they_come_in():
+    from PIL import Image, ImageFilter
+
+    def encoded(image):
+        file = io.BytesIO()
+        image.save(file, "PNG")
+        return base64.b64encode(file.getvalue()).decode()
+
+    pixels = np.random.default_rng(4).integers(256, size=(400, 12, 12, 3), dtype=np.uint8)
+    images = [Image.fromarray(each) for each in pixels]
+
+    def found(current):
+        frames = (
+            pd.DataFrame({"photo": np.fromiter(side, object)}) for side in (images[:200], current)
+        )
+        return ranking(*map(summarised, frames))
+
+    assert found(map(encoded, images[200:])).finding.startswith("No feature moved (3 compared)")
+    blurred = found(image.filter(ImageFilter.BLUR) for image in images[200:])
+    assert {s.feature for s in blurred.shifts if s.moved} == {
+        "photo · contrast",
+        "photo · sharpness",
+    }
+
+
+def test_a_log_without_the_texts_falls_back_to_the_scores(store):
+    def score(texts):
+        return [1 / (1 + np.exp(6 - len(text.split()) / 1.5)) for text in texts]
+
+    rng = np.random.default_rng(5)
+    texts = prose(rng, 1200).note.tolist()
+    chances = np.array(score(texts))
+    cm.register("m", score, texts, label=(rng.random(1200) < chances) * 1)
+    log = pd.DataFrame({"proba_1": chances**3, "y": (rng.random(1200) < chances) * 1})
+    log["region"] = "EU"  # one column, as the texts were, but not they
+    events = cm.audit("m", log, label="y", rows=400).events
+    (message,) = [event.message for event in events if event.kind == "diagnosis"]
+    assert "falls back to the scores. Moved: " in message
+    assert "log_columns" in message.replace("-", "_")
+
+
+def test_evidentlys_own_tests_are_run_and_stored_if_asked_for(diagnosed):
+    rng = np.random.default_rng(6)
+    reference, current = (twenty(rng, 1500)[["x7", "x8", "x9", "shop"]] for _ in range(2))
+    assert diagnosed(reference, reference)[0].tests is None
+    assert diagnosed(reference, current, evidently_tests=True)[0].tests["failed"] == []
+    spoilt = current.assign(x7=current.x7 + 1, x9=np.nan)
+    found, _ = diagnosed(reference, spoilt, evidently_tests=True)
+    failed = " | ".join(found.tests["failed"])
+    assert all(part in failed for part in ("Drift for column x7", "'x9' missing", "empty columns"))
+    assert "x8" not in failed
+    assert found.sentence.endswith(f"tests, {len(found.tests['failed'])} failed.")
+    assert Diagnosis.from_dict(found.to_dict()) == found
+    stored = json.loads(next(Path().rglob("window-7-tests.json")).read_text())["tests"]
+    assert [test["name"] for test in stored if test["status"] == "FAIL"] == found.tests["failed"]

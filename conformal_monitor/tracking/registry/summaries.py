@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 
 from conformal_monitor.core.calibration import Sample
 from conformal_monitor.core.diagnosis import SCORE_COLUMNS, summary_name
+from conformal_monitor.core.inputs import Floats, Ints
 from conformal_monitor.tracking.flavor.columns import is_image
 from conformal_monitor.tracking.flavor.neural import as_image
 from conformal_monitor.tracking.flavor.values import Values, as_list
@@ -43,9 +44,9 @@ def is_prose(values: Values) -> bool:
     return bool(np.mean(wordy) > 0.5)
 
 
-def with_scores(features: pd.DataFrame, sample: Sample) -> pd.DataFrame:
+def with_scores(features: pd.DataFrame, proba: Floats, codes: Ints) -> pd.DataFrame:
     """The scores are what a diagnosis compares if it has no inputs to compare."""
-    scores = sample.values[np.arange(len(sample)), sample.codes], sample.values.max(axis=1)
+    scores = proba[np.arange(len(proba)), codes], proba.max(axis=1)
     return features.assign(**dict(zip(SCORE_COLUMNS, scores, strict=True)))
 
 
@@ -53,7 +54,7 @@ def as_reference(features: pd.DataFrame, sample: Sample) -> pd.DataFrame:
     """What a version keeps. Texts and images are often too large to log, so scores go with them."""
     kept = summarised(features)
     is_table = kept is features and not any(is_prose(values) for _, values in features.items())
-    return kept if is_table else with_scores(kept, sample)
+    return kept if is_table else with_scores(kept, sample.values, sample.codes)
 
 
 def _summaries(name: Any, values: Values) -> pd.DataFrame | None:
