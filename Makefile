@@ -6,7 +6,7 @@ INSTALL := $(BIN)/uv pip install --quiet --compile-bytecode --python $(BIN)/pyth
 # Three workers keep two cores busy, since tests of servers mostly wait.
 IN_PARALLEL := --numprocesses 3 --dist loadfile --no-loadscope-reorder
 
-.PHONY: demo quick test test-oldest lint docs install lock
+.PHONY: demo quick test test-oldest lint docs neural install lock
 
 demo: $(VENV)/.product
 	@$(BIN)/conformal-monitor demo
@@ -42,6 +42,12 @@ docs: $(VENV)/.tools
 	$(BIN)/mkdocs build --strict
 
 install: $(VENV)/.product
+
+# Only for the tests of torch and transformers models, which are skipped without them. pip, unlike
+# uv, heeds PIP_FIND_LINKS and PIP_EXTRA_INDEX_URL, by which a machine can offer a CPU build of torch.
+neural: $(VENV)/.tools
+	$(BIN)/python -m pip install --quiet --disable-pip-version-check torch==2.13.0
+	$(INSTALL) transformers==5.27.1
 
 lock: $(BIN)/uv
 	$(BIN)/uv pip compile pyproject.toml --quiet --universal --python-version 3.11 --all-extras \

@@ -186,6 +186,15 @@ def test_a_spark_udf_gives_the_same_sets(saved, tmp_path, monkeypatch):
     audit = audit_for(gappy, rows)
     with pytest.warns(cm.ConformalMonitorWarning, match="declares no inputs"):
         cm.save_model(gappy, tmp_path / "gappy", audit=audit, input_example=rows)
+
+    # A third goes by the hour in Sydney, which Spark hands over on its own clock, and by None.
+    def by_hour(x):
+        return (x["at"].dt.hour + 1) / 50 + [0.5 * (area is None) for area in x.area]
+
+    times = pd.date_range("2026-01-01", periods=30, freq="h", tz="Australia/Sydney")
+    timed = pd.DataFrame({"at": times, "area": pd.Series([None, "EU"] * 15, dtype=object)})
+    with pytest.warns(cm.ConformalMonitorWarning, match="declares no inputs"):
+        cm.save_model(by_hour, tmp_path / "timed", audit=audit, input_example=timed)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("PYSPARK_PYTHON", sys.executable)
     monkeypatch.setenv("SPARK_LOCAL_IP", "127.0.0.1")
@@ -198,6 +207,12 @@ def test_a_spark_udf_gives_the_same_sets(saved, tmp_path, monkeypatch):
         other = mlflow.pyfunc.spark_udf(spark, str(tmp_path / "gappy"), env_manager="local")
         by_name = functions.struct(functions.expr("nullif(c, 0)").alias("c"), "b", "a")
         answers = frame.coalesce(1).select(predict(*FEATURES), other(by_name)).collect()
+        spark.conf.set("spark.sql.session.timeZone", "Asia/Kolkata")
+        third = mlflow.pyfunc.spark_udf(spark, str(tmp_path / "timed"), env_manager="local")
+        cases = [*zip(times.to_pydatetime(), timed.area, strict=True)]
+        frame = spark.createDataFrame(cases, "at timestamp, area string").coalesce(1)
+        hourly = frame.select(third(functions.struct("at", "area"))).collect()
+    assert [row[0].proba_yes for row in hourly] == by_hour(timed).tolist()
     assert_as_expected(pd.DataFrame([row[0].asDict() for row in answers]), saved)
     proba = gappy.predict_proba(saved.rows.assign(c=saved.rows.c.where(saved.rows.c != 0)))
     assert [row[1].prediction_set for row in answers] == sets(audit.rule.predict(proba))

@@ -31,7 +31,7 @@ def save_fitted(model: Any, folder: Path, code_paths: Sequence[Path]) -> str | N
         _save_pipeline(model, folder, code_paths)
     elif is_module(model) and hasattr(model, "save") and hasattr(model, "original_name"):
         _save_module(model, folder, code_paths, set())  # TorchScript holds its own code
-    elif callable(model) and not hasattr(model, "predict_proba"):
+    elif callable(model) and not _has_own_flavor(model):
         with own_code_by_value(model, code_paths) as contents:
             save = _save_module if is_module(model) else _save_function
             save(model, folder, code_paths, contents.modules)
@@ -44,6 +44,10 @@ def save_fitted(model: Any, folder: Path, code_paths: Sequence[Path]) -> str | N
     for file in python_files(code_paths):
         contents.digest.update(file.read_bytes())
     return contents.digest.hexdigest()[:32]
+
+
+def _has_own_flavor(model: Any) -> bool:
+    return hasattr(model, "predict_proba") or isinstance(model, mlflow.pyfunc.PythonModel)
 
 
 def _save_estimator(

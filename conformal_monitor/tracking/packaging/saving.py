@@ -9,6 +9,7 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
+import pandas as pd
 from mlflow.models import Model, ModelSignature
 from mlflow.models.model import ModelInfo
 
@@ -17,6 +18,7 @@ from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import refuse_hard_predictions
 from conformal_monitor.core.policy import PolicyLike, resolve_policy
 from conformal_monitor.core.rule import Rule
+from conformal_monitor.tracking.flavor.columns import as_frame
 from conformal_monitor.tracking.flavor.folder import (
     FLAVOR,
     FollowOptions,
@@ -28,7 +30,8 @@ from conformal_monitor.tracking.flavor.following import interval
 from conformal_monitor.tracking.flavor.outputs import guess_outputs
 from conformal_monitor.tracking.flavor.scoring import Scoring
 from conformal_monitor.tracking.packaging.assembly import Draft, assemble
-from conformal_monitor.tracking.packaging.inputs import input_columns
+from conformal_monitor.tracking.packaging.inputs import form_of, make_scoring
+from conformal_monitor.tracking.packaging.probing import check_behaviour
 from conformal_monitor.tracking.packaging.staging import CodePaths, StagedBase
 from conformal_monitor.tracking.registry import descriptions as story
 from conformal_monitor.tracking.registry import publishing
@@ -112,8 +115,12 @@ def _prepared(
             example = base.example() if example is None else example
             outputs = _names(options.score_output)
             scores = base.scores(audit.rule.classes, list(options.classes), outputs, options.logits)
-            columns = input_columns(base, example)
-            _check_scores(base, Scoring(base.classifier, scores, columns), audit.rule, example)
+            # A logged model gets a table as a frame, whatever its example was stored as.
+            as_given = base.classifier.is_function or getattr(example, "ndim", 0) > 2
+            form = form_of(example) if as_given else "frame"
+            scoring = make_scoring(base, scores, example, form, isinstance(example, pd.DataFrame))
+            scores, columns = scoring.scores, scoring.columns
+            _check_scores(base, scoring, audit.rule, example)
         log = LogOptions(
             folder=os.fspath(options.prediction_log) if options.prediction_log else None,
             id=options.id or LogOptions.id,
@@ -146,6 +153,8 @@ def _check_scores(base: StagedBase, scoring: Scoring, rule: Rule, example: Any) 
             base.classifier.generic and len(values) >= _ROWS_THAT_EXPOSE_HARD_LABELS
         ):
             refuse_hard_predictions(values)
+        if scoring.columns is not None and len(values):
+            check_behaviour(scoring, as_frame(example, scoring.columns), values)
     elif not vouched:
         raise InputError(
             "The base model is a generic pyfunc, so it may return hard labels. Name the output "
@@ -155,6 +164,10 @@ def _check_scores(base: StagedBase, scoring: Scoring, rule: Rule, example: Any) 
 
 def _is_declared(base: StagedBase, scores: Scores) -> bool:
     """Whether the user, or the model's signature, says where the probabilities are."""
+    # Only rows show whether an output of this name is one class's, or the winning label's.
+    if scores.outputs == ("score",) and base.inherited is None:
+        outputs = base.signature and base.signature.outputs
+        return not (outputs and "label" in outputs.input_names())
     if scores.outputs or scores.logits or base.inherited is not None:
         return True
     schema = None if base.signature is None else base.signature.outputs
