@@ -32,7 +32,7 @@ _LUCK_IS_PLAIN = (0.15, 0.5)  # its share of a window's variance: from "may be n
 _STEADY_FREEDOM = 20  # windows' worth of trust in sampling noise, while nothing else shows
 _LEAST_CHANCE = 0.02  # that one window is granted against a limit, once luck is plain
 _WORTH_TESTING = 2.5  # standard errors
-_RUNS_TRIED = 2  # runs of all lengths are tried, but they overlap
+_RUNS_TRIED, _RUNS_TRIED_ON_A_LIMIT = 2, 4  # runs of all lengths are tried, but they overlap
 
 
 class Runs(NamedTuple):
@@ -82,12 +82,15 @@ class _Sums(NamedTuple):
         w = self.w + TINY
         return Mean(self.wx / w, self.wwv / w**2, self.ww / w**2)
 
-    def excess(self, steepness: Floats) -> tuple[Floats, Floats]:
-        """The squares beyond sampling noise, and how many each unit of luck would add."""
+    def excess(self, steepness: Floats, least: float) -> tuple[Floats, Floats]:
+        """The squares beyond sampling noise, and how many each unit of luck would add.
+
+        Commoner events vary more. Rarer ones count as if at ``least`` of the usual rate.
+        """
         w = self.w + TINY
-        busier = np.maximum(1 + steepness * self.wx / w, 0.2)  # commoner events vary more
+        busier = np.maximum(1 + steepness * self.wx / w, least)
         noise = (self.wv - self.wwv / w) * busier
-        return self.wxx - self.wx**2 / w - noise, (self.w - self.ww / w) * np.maximum(busier, 1)
+        return self.wxx - self.wx**2 / w - noise, (self.w - self.ww / w) * busier
 
 
 @dataclass(frozen=True, eq=False)
@@ -121,28 +124,33 @@ class Scan:
         run, level = self._sums[0], self._level
         mean, spread = run.mean, self._between[0] + self._unseen
         variance = mean.noise + level.noise + (mean.luck + level.luck) * spread
-        gaps = (mean.value - level.value) / np.sqrt(variance + TINY)
+        error = np.sqrt(variance + TINY)
+        gaps = (mean.value - level.value) / error
         root = np.sqrt(np.maximum(run.windows, 1))
         scores = root * _softened((gaps if self.older is None else abs(gaps)) / root, 2)
         allowed = (self._lengths <= longest) & (run.windows > 0) & (level.noise < 1e6)
         scores = np.where(allowed, scores, -np.inf)
         lengths = scores.argmax(axis=0)
         if scores.max() > _WORTH_TESTING:
-            return self.test(lengths)
+            return self.test(lengths, sought=True)
         at = lengths, np.arange(len(lengths))
         between, freedom = _pick(self._between, at)
         return Runs(
             lengths, mean.value[at], level.value[at], np.ones(len(lengths)), between, freedom
         )
 
-    def test(self, lengths: Ints) -> Runs:
+    def test(self, lengths: Ints, *, sought: bool = False) -> Runs:
+        """``sought`` runs are those that stood out most, and the others were given."""
         at = lengths, np.arange(len(lengths))
         run, rest = (_Sums(*_pick(sums, at)) for sums in self._sums)
         level, (between, freedom) = Mean(*_pick(self._level, at)), _pick(self._between, at)
         inside = self._lengths < lengths
         noise = (run.wv + rest.wv + TINY) / (run.w + rest.w + TINY)
         share = between / (between + noise)
-        caution = self._caution(share)
+        caution, tries = self._caution(share), _RUNS_TRIED if sought else 1
+        if sought and self.older is None:
+            # No ranks check a test against a limit, and rates alone may hide how windows differ.
+            caution, tries = np.ones_like(caution), _RUNS_TRIED_ON_A_LIMIT
 
         mean, hidden = run.mean, self._unseen + self._unseen_daily
         luck = mean.luck + level.luck
@@ -172,7 +180,7 @@ class Scan:
             least = chance_of_losing_so_few(lost, run.windows, rest.windows)
         # Luck has tails of any weight, so the model is then believed no further than the ranks.
         chance = np.maximum((belief * tails).sum(axis=0), least ** (1 / (caution + 1e-9)))
-        chance = np.where(run.windows > 0, np.clip(_RUNS_TRIED * chance, 1e-300, 1), 1)
+        chance = np.where(run.windows > 0, np.clip(tries * chance, 1e-300, 1), 1)
         return Runs(lengths, mean.value, level.value, chance, between, freedom)
 
     @cached_property
@@ -204,7 +212,9 @@ class Scan:
     def _between(self) -> tuple[Floats, Floats]:
         """By the method of moments, around the run's own mean and that of the rest."""
         run, rest = self._sums
-        excess, slope = np.add(run.excess(self.steepness), rest.excess(self.steepness))
+        # A rate that is well below its limit would vary more at the limit.
+        scale = self.steepness, 0.2 if self.older is None else 1.0
+        excess, slope = np.add(run.excess(*scale), rest.excess(*scale))
         freedom = np.maximum(run.windows - 1, 0) + np.maximum(rest.windows - 1, 0)
         total = freedom * excess / np.maximum(slope, 1e-9) + self.known.between * self.known.freedom
         freedom = freedom + self.known.freedom
