@@ -25,6 +25,8 @@ _FEWEST_WINDOWS = 3
 _DOUBT, _PROOF = 0.05, 0.0005
 _SMALLEST_SKEW = 0.04
 _POOLED_WINDOWS = 20
+# A few labels that never come are let pass, fair or not, once that has been so for a while.
+_NEARLY_ALL, _PATIENCE = 0.95, 30
 _MOST_OVERTAKEN, _OVERTAKEN_SPAN = 2, 25
 
 
@@ -63,6 +65,7 @@ class Maturity:
         state = state or {}
         self.age: int | None = state.get("age")
         self._usual_share: float = state.get("usual_share", 1.0)
+        self._is_lenient: bool = state.get("is_lenient", False)
         self._first_window: int | None = state.get("first_window")
         self._lags: dict[int, float] = dict(state.get("lags", ()))
         self._pool = {rule: np.array(sums) for rule, sums in state.get("pool", {}).items()}
@@ -71,6 +74,7 @@ class Maturity:
         return {
             "age": self.age,
             "usual_share": self._usual_share,
+            "is_lenient": self._is_lenient,
             "first_window": self._first_window,
             "lags": [[lag, round(labels, 3)] for lag, labels in sorted(self._lags.items())],
             "pool": {rule: sums.round(3).tolist() for rule, sums in self._pool.items()},
@@ -113,9 +117,11 @@ class Maturity:
             old = [window for window in labelled if window.age >= age]
             if len(old) < fewest:
                 return
-            if not _is_growing(old) and look_fair(old):
-                self.age, self._pool = age, {}
-                self._usual_share = float(np.median([window.share for window in old]))
+            share, is_fair = float(np.median([window.share for window in old])), look_fair(old)
+            is_lenient = share >= _NEARLY_ALL and watched >= 2 * age + _PATIENCE
+            if (is_fair or is_lenient) and not _is_growing(old):
+                self.age, self._usual_share, self._pool = age, share, {}
+                self._is_lenient = not is_fair
                 return
             age = 2 * age + 1
 
@@ -148,6 +154,8 @@ class Maturity:
             return True
         if self.age is None or window.age < self.age:
             return False
+        if self._is_lenient and window.share >= _NEARLY_ALL:
+            return True
         expected = self._usual_share / 2 * window.rows
         too_few = expected - 2 * np.sqrt(expected * window.heaviest)
         return window.share * window.rows > max(too_few, 0) and _chance_fair([window], {}) > _PROOF
@@ -158,7 +166,7 @@ class Maturity:
         newest = old[-_FEWEST_WINDOWS:]
         is_thinner = len(newest) == _FEWEST_WINDOWS and not any(map(self.is_mature, newest))
         # Windows that were passed over long ago say nothing about today's labelling.
-        is_fair = _chance_fair(old[-_POOLED_WINDOWS:], self._pool) > _PROOF
+        is_fair = self._is_lenient or _chance_fair(old[-_POOLED_WINDOWS:], self._pool) > _PROOF
         return self.lag <= self.age and not is_thinner and is_fair
 
 

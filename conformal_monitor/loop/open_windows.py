@@ -82,11 +82,6 @@ class OpenWindows:
             self.maturity.note_labels({max(self.now - number, 1): labels})
             self._state.note_arrival(self.now)
 
-    def give_up(self, number: int) -> None:
-        """A waiting window's rows are gone, so no label can reach it."""
-        self.waiting.pop(number, None)
-        self._state.waiting.pop(number, None)
-
     def turns(self, new: deque[WindowCounts]) -> Iterator[Turn]:
         """The waiting windows that are mature by now, then the ``new`` ones, which it takes."""
         if not (self._state.waiting or any(each.lags or each.is_open for each in new)):
@@ -142,12 +137,12 @@ class OpenWindows:
     def store(self) -> None:
         """Bring the state up to date."""
         state = self._state
+        state.incomplete = [number for number in state.incomplete if number > self.last_final]
         if not self._in_use:
             return
         state.maturity, state.now = self.maturity.state(), self.now
         state.are_late = self.maturity.lag > 0
         state.revised = [number for number in state.revised if number in state.waiting]
-        state.incomplete = [number for number in state.incomplete if number > self.last_final]
         state.estimators |= {rule_id: own.state() for rule_id, own in self._estimators.items()}
 
     @cached_property
@@ -202,7 +197,8 @@ class OpenWindows:
     def _test(self, counted: WindowCounts, estimates: dict[int, Estimates]) -> Turn:
         number = counted.window.number
         self.maturity.note_tested(self._labelling(counted))
-        self.give_up(number)
+        self.waiting.pop(number, None)
+        self._state.waiting.pop(number, None)
         if not counted.is_open and number in self._state.incomplete:
             self._state.incomplete.remove(number)
         return Turn(counted, True, estimates.get(number, {}))

@@ -64,7 +64,7 @@ def revise(draft: Draft, log: WindowSource, open_windows: OpenWindows) -> list[W
     open_windows.take_in([each for number, each in taken.items() if number in waiting], revised)
     if taken:
         log_watch.watch_late_labels(draft, log, list(taken.values()))
-    _report_others(draft, open_windows, [w.number for w in changed if w.number not in taken])
+    _report_others(draft, [w.number for w in changed if w.number not in taken])
     state.recent_digests = [
         (window, taken[window["number"]].digest if window["number"] in taken else digest)
         for window, digest in state.recent_digests
@@ -114,11 +114,9 @@ def _views(by_rule: Mapping[str, Counts]) -> dict[str, list[int]]:
     }
 
 
-def _report_others(draft: Draft, open_windows: OpenWindows, changed: list[int]) -> None:
+def _report_others(draft: Draft, changed: list[int]) -> None:
     """Each once, or with ``full_check`` every time. That old rows are deleted is no news."""
     state = draft.state
-    for number in changed:
-        open_windows.give_up(number)
     watched = {window["number"] for window, _ in state.recent_digests}
     state.recent_digests = [p for p in state.recent_digests if p[0]["number"] not in changed]
     if not draft.settings.full_check:

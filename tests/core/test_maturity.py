@@ -58,3 +58,12 @@ def test_late_labels_take_the_trust_away():
     maturity = Maturity(maturity.state())
     maturity.review(windows, delay_stated=False)
     assert maturity.due(windows, last_final=0) == list(range(1, 9))
+
+
+def test_a_few_labels_that_never_come_hold_the_tests_up_only_for_a_while():
+    def due(windows):
+        found, maturity = stream(lambda missed, age: np.where(missed, 0.7, 1), windows), Maturity()
+        maturity.review(found, delay_stated=False)
+        return len(maturity.due(found, last_final=0))
+
+    assert (due(20), due(35)) == (0, 35)

@@ -50,13 +50,14 @@ class StoredWindow(Stored):
 class Entry(Stored):
     """One atomic step: new windows and events, and the state after them.
 
-    A window that an earlier entry holds too is revised by this one.
+    A window that an earlier entry holds too is revised by this one, and listed in ``revised``.
     """
 
     format_version: int = VERSIONS["ledger"]
     previous: str | None
     written_ms: int
     windows: list[StoredWindow]
+    revised: tuple[int, ...] = ()
     events: list[Event]
     alias_moves: list[AliasMove]
     state: State

@@ -63,14 +63,20 @@ def log_windows(
     runs: Mapping[int, str],
     written_ms: int,
     again: bool = False,
+    revisions: Mapping[int, int] | None = None,
 ) -> None:
-    """Safe to repeat: MLflow keeps one of several metrics with equal value, step and time."""
+    """Safe to repeat: MLflow keeps one of several metrics with equal value, step and time.
+
+    It also keeps a revised window's earlier points, so the new ones are later by ``revisions``,
+    in milliseconds by window.
+    """
     metrics: dict[str, list[Metric]] = defaultdict(list)
     latest: dict[str, Verdict] = {}
     for record in records:
         ended_ms = written_ms
         if isinstance(record.end, str):
             ended_ms = max(0, int(datetime.fromisoformat(record.end).timestamp() * 1000))
+            ended_ms += (revisions or {}).get(record.number, 0)
         for part in (part for part in record.parts if part.baseline in runs):
             alike = named_alike(client.tracking_uri, part.verdict.audit.rule.classes)
             values = dict(_values(part.verdict, alike))

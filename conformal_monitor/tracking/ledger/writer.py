@@ -159,10 +159,12 @@ class MlflowLedger:
         chain = self.lock()
         for number in sorted({part.baseline for window in windows for part in window.parts}):
             self._keep_run_usable(state, state.baseline(number))
+        last_window = 0 if self._latest is None else self._latest.state.last_window
         entry = Entry(
             previous=self._address,
             written_ms=time.time_ns() // 1_000_000,
             windows=[StoredWindow.of(record) for record in windows],
+            revised=tuple(record.number for record in windows if record.number <= last_window),
             events=list(events),
             alias_moves=list(alias_moves),
             state=state.model_copy(deep=True),
@@ -199,6 +201,9 @@ class MlflowLedger:
         _, windows, events = self.read_since(max(1, state.last_window - _WINDOWS_TO_MIGRATE))
         for window in windows:
             state.take_in(window)
+            for part in window.parts:
+                if (baseline := state.baseline(part.baseline)) is not None:
+                    baseline.take_in(part.verdict)
         champion = state.baseline(state.champion)
         if champion is None or champion.refusal is not None or state.challenger is not None:
             return
@@ -228,8 +233,10 @@ class MlflowLedger:
     def _log_metrics(
         self, windows: Sequence[WindowRecord], runs: dict[int, str], written_ms: int, again: bool
     ) -> bool:
+        assert self._latest is not None
+        revisions = dict.fromkeys(self._latest.revised, self.lock().length)
         try:
-            log_windows(self.client, windows, runs, written_ms, again)
+            log_windows(self.client, windows, runs, written_ms, again, revisions)
         except MlflowException as error:
             warn(
                 f"MLflow did not take the windows' metrics ({reason_of(error)}). The ledger has "
