@@ -184,6 +184,8 @@ def _publish(
         if choice is not None:
             client.log_dict(run, choice.to_dict(), "choice.json")
         known = np.concatenate(ids) if ids else None
-        tags = store_reference(client, run, known, features, settings.diagnosis_rows)
+        tags = store_reference(
+            client, run, known, features, settings.diagnosis_rows, settings.id or "id"
+        )
         made = publishing.publish(client, name, run, draft, provenance, datasets, tags, experiment)
         return made, run

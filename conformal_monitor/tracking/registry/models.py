@@ -116,7 +116,13 @@ def follow_interval(client: MlflowClient, name: str, version: int) -> float | No
 def reference_ids(client: MlflowClient, name: str, version: int) -> set[str]:
     """The ids of the rows with which the version, or its first ancestor, was registered."""
     stored = load_reference(client, name, version, IDS_TAG)
-    return set() if stored is None else set(stored["id"].tolist())
+    return set() if stored is None else set(stored.iloc[:, 0].tolist())
+
+
+def id_column(client: MlflowClient, name: str, version: int) -> str | None:
+    """The name of the column that held those ids."""
+    stored = load_reference(client, name, version, IDS_TAG)
+    return None if stored is None else str(stored.columns[0])
 
 
 def reference_features(client: MlflowClient, name: str, version: int) -> pd.DataFrame | None:

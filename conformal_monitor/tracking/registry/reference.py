@@ -44,6 +44,7 @@ def store_reference(
     ids: Iterable[str] | None,
     features: pd.DataFrame | None,
     most_rows: int = _MOST_FEATURE_ROWS,
+    id_column: str = "id",
 ) -> dict[str, str]:
     """Returns the version tags by which they are found again.
 
@@ -51,7 +52,7 @@ def store_reference(
     """
     frames = {}
     if ids is not None:
-        frames[IDS_TAG] = pd.DataFrame({"id": pd.Series(ids, dtype=object).dropna().unique()})
+        frames[IDS_TAG] = pd.DataFrame({id_column: pd.Series(ids, dtype=object).dropna().unique()})
     if features is not None and features.shape[1]:
         kept = np.sort(np.random.default_rng(0).permutation(len(features))[:most_rows])
         frames[FEATURES_TAG] = _storable(features.iloc[kept])
