@@ -22,8 +22,9 @@ def execute(url, statement):
         connection.exec_driver_sql(statement)
 
 
-def test_ids_that_differ_in_case_or_accent_are_different_cases(url):
-    log = LOG.assign(id=[f"{'eEé'[at % 3]}{at // 3}" for at in range(len(LOG))])
+@pytest.mark.parametrize("prefix", ["", "x" * 200], ids=["short", "long"])
+def test_ids_that_differ_in_case_or_accent_are_different_cases(url, prefix):
+    log = LOG.assign(id=[f"{prefix}{'eEé'[at % 3]}{at // 3}" for at in range(len(LOG))])
     to_database(url, log=log.drop(columns="y"), labels=log[["id", "y"]])
     assert counts(url, table="log", labels_table="labels", every="1d") == DAYS
 

@@ -86,7 +86,7 @@ class DatabaseEngine(Engine):
         """The column as an expression whose values the driver can hand over."""
         return column
 
-    def as_id(self, column: str, example: Any) -> str:
+    def as_id(self, column: str, example: Any, holds_for_all: Callable[[str], bool]) -> str:
         if isinstance(example, float):
             column = f"CAST({column} AS {self.integer_type})"
         # Ids break ties in time, and must sort as they do on the other engines.
@@ -316,7 +316,7 @@ class DatabaseSource(Source):
         if field.kind == "time":
             return self._time_form(column, value)
         if field.kind == "id":
-            return engine.as_id(column, value), None
+            return engine.as_id(column, value, self._holds_for_all), None
         if field.kind == "feature" and not isinstance(value, Decimal):
             return column, None
         is_number = isinstance(value, Real | Decimal | None) and self._never_text(column)

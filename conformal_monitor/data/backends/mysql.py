@@ -1,7 +1,8 @@
 """MySQL and MariaDB, whose defaults would merge ids and move times."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from datetime import UTC
+from numbers import Real
 from typing import Any
 
 import pandas as pd
@@ -10,6 +11,7 @@ from conformal_monitor.data.backends.database import DatabaseEngine
 
 # The protocol's codes for a column's type, which every driver passes on.
 _TIMESTAMP, _BIT = 7, 16
+_SHORT_ID = 128
 
 
 class MySqlEngine(DatabaseEngine):
@@ -23,11 +25,11 @@ class MySqlEngine(DatabaseEngine):
         ):
             self._connection.exec_driver_sql(statement)
 
-    def as_text(self, expression: str) -> str:
+    def as_text(self, expression: str, length: str = "") -> str:
         """Compared byte by byte: the usual collations ignore case, accents and trailing spaces."""
         is_mariadb = getattr(self._pool.dialect, "is_mariadb", False)
         exact = "utf8mb4_nopad_bin" if is_mariadb else "utf8mb4_0900_bin"
-        return f"{super().as_text(expression)} COLLATE {exact}"
+        return f"CAST({expression} AS CHAR{length} CHARACTER SET utf8mb4) COLLATE {exact}"
 
     def timestamp(self, micros: int, zoned: bool) -> str:
         return super().timestamp(micros, zoned=False)  # the session is in UTC
@@ -35,11 +37,16 @@ class MySqlEngine(DatabaseEngine):
     def readable(self, column: str, type_code: object) -> str:
         return f"({column} + 0)" if type_code == _BIT else column
 
-    def as_id(self, column: str, example: Any) -> str:
-        is_binary = isinstance(example, bytes) and not (
+    def as_id(self, column: str, example: Any, holds_for_all: Callable[[str], bool]) -> str:
+        if isinstance(example, bytes) and not (
             example.isascii() and example.decode().isprintable()
-        )
-        return super().as_id(f"LOWER(HEX({column}))" if is_binary else column, example)
+        ):
+            column = f"LOWER(HEX({column}))"
+        whole = super().as_id(column, example, holds_for_all)
+        # Text without a bound cannot be indexed or hashed, and a join then compares every pair.
+        if isinstance(example, Real) or holds_for_all(f"CHAR_LENGTH({column}) <= {_SHORT_ID}"):
+            return self.as_text(whole, f"({_SHORT_ID})")
+        return whole
 
     def frame(self, rows: Sequence[Any], names: list[str], codes: list[object]) -> pd.DataFrame:
         """A TIMESTAMP is an instant, but arrives without a zone, just as a DATETIME does."""
