@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 from mlflow.models import infer_signature
+from mlflow.pyfunc.scoring_server import invocations
 from sklearn.compose import make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.linear_model import LogisticRegression
@@ -141,6 +142,25 @@ def test_a_gap_reaches_the_model_as_it_did_in_training(gap, steps, source, store
     records = json.loads(features.to_json(orient="records", double_precision=15))
     for form in ("dataframe_records", "instances"):
         np.testing.assert_allclose(over_json(uri, {form: records}).proba_1, expected)
+
+
+def test_a_csv_request_keeps_the_region_na_or_is_refused(store):
+    def over_csv(uri, features):
+        model, text = mlflow.pyfunc.load_model(uri), features.to_csv(index=False)
+        reply = invocations(text, "text/csv", model, model.metadata.get_input_schema())
+        return pd.DataFrame(json.loads(reply.response)["predictions"])
+
+    rows = areas(["NA", "EU", "US"])
+    model, features = encoded(rows), rows.drop(columns="y")
+    uri = cm.register("m", model, rows, label="y").model_uri
+    np.testing.assert_allclose(over_csv(uri, features).proba_1, model.predict_proba(features)[:, 1])
+    gap = features[:1].assign(area=None)
+    real_gap = over_json(uri, {"dataframe_records": gap.to_dict("records")})
+    np.testing.assert_allclose(real_gap.proba_1, model.predict_proba(gap)[:, 1])
+
+    uri = cm.register("m", model, areas(["NA", "EU", None]), label="y").model_uri
+    with pytest.raises(cm.InputError, match="may hold 'NA' or a gap"):
+        over_csv(uri, features)
 
 
 def test_gaps_that_only_python_can_tell_apart_are_refused(store):

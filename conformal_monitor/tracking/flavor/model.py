@@ -14,6 +14,7 @@ from conformal_monitor.core.policy import Policy, resolve_policy
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.tracking.flavor.classifier import Classifier
 from conformal_monitor.tracking.flavor.columns import are_positions, as_frame
+from conformal_monitor.tracking.flavor.csv_requests import with_words_restored
 from conformal_monitor.tracking.flavor.fetching import base_folder, download
 from conformal_monitor.tracking.flavor.folder import read_audit, read_serving
 from conformal_monitor.tracking.flavor.following import follower_for
@@ -58,6 +59,8 @@ class ConformalModel:
         ``params`` may name a ``policy`` other than the one that the model was logged with.
         """
         try:
+            if isinstance(data, pd.DataFrame):
+                data = with_words_restored(data, self._serving.columns or ())
             answers = self.rule.predict(self.predict_proba(data), self._policy(params or {}))
         except InputError as error:
             raise RequestError.invalid_parameter_value(str(error)) from error

@@ -1,4 +1,4 @@
-"""Which URI a model is being loaded by.
+"""What MLflow knows and does not tell a flavor: a model's URI, and a request's format.
 
 MLflow hands a flavor only the downloaded folder, which is the same for ``models:/m@champion`` and
 ``models:/m/3``. The first may follow the champion and the second must not, so the URI is read from
@@ -8,9 +8,10 @@ the call that is loading the model, or from the command that started the scoring
 import inspect
 import os
 import subprocess
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from pathlib import Path
+from typing import Any
 
 _SERVED_FOLDER = "__pyfunc_model_path__"
 # A worker, its server, and the shells that activate an environment.
@@ -19,13 +20,23 @@ _MOST_ANCESTORS = 6
 
 def uri_being_loaded() -> str | None:
     """The argument of the ``mlflow.pyfunc.load_model`` that is under way."""
+    calls = _calls_under_way("mlflow.pyfunc", "load_model")
+    return next((str(known.get("model_uri")) for known in calls), None)
+
+
+def is_csv_request() -> bool:
+    """Whether MLflow read these rows from CSV, for its server or for ``models predict``."""
+    calls = _calls_under_way("mlflow.pyfunc.scoring_server", "invocations", "_predict")
+    return any("csv" in str(known.get("content_type")) for known in calls)
+
+
+def _calls_under_way(module: str, *functions: str) -> Iterator[dict[str, Any]]:
+    """The variables of each call of these functions, the innermost first."""
     frame = inspect.currentframe()
     while frame is not None:
-        module = frame.f_globals.get("__name__")
-        if module == "mlflow.pyfunc" and frame.f_code.co_name == "load_model":
-            return str(frame.f_locals.get("model_uri"))
+        if frame.f_code.co_name in functions and frame.f_globals.get("__name__") == module:
+            yield frame.f_locals
         frame = frame.f_back
-    return None
 
 
 def uri_as_given(uri: str | None) -> str | None:
