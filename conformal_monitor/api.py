@@ -115,14 +115,15 @@ def register(
     Parameters
     ----------
     base_model
-        An MLflow model URI or a fitted classifier. With None, ``data`` holds probabilities.
+        An MLflow model URI, a fitted classifier, a torch module, a transformers pipeline, or a
+        function from rows to probabilities. With None, ``data`` holds probabilities.
     data, audit_data
         Rows that the model was not trained on: a path, a database URL or a frame. Without
         ``audit_data``, half of ``data`` is kept for the audit.
     config
         A monitor.toml to take options from.
     **options
-        Such as ``label="y", alpha=0.05``.
+        Such as ``label="y", alpha=0.05``. ``label`` may also be the labels themselves.
 
     Raises
     ------

@@ -28,7 +28,7 @@ from conformal_monitor.tracking.packaging.staging import StagedBase
 from conformal_monitor.tracking.registry import models as registry
 from conformal_monitor.tracking.registry import publishing
 from conformal_monitor.tracking.registry.descriptions import Provenance
-from conformal_monitor.tracking.registry.platforms import in_unity_catalog
+from conformal_monitor.tracking.registry.platforms import artifact_page, in_unity_catalog
 from conformal_monitor.tracking.registry.reference import (
     by_true_class,
     dataset_input,
@@ -136,7 +136,7 @@ def run_registration(
     if selection := _selection(settings):
         notices.append(f"The promise is only for rows{selection}. Audit with the same --where.")
     choice = () if result.certificate is None else tuple(result.certificate.lines)
-    link = run_link(client, run_id)
+    link = artifact_page(run_link(client, run_id), "report.html")
     return Registration(name, version, result.audit, tuple(notices), link, choice)
 
 

@@ -29,7 +29,7 @@ SCHEMA = pa.schema(
         "kpi": pa.string(),
         "class": pa.string(),
         "cases": pa.int64(),
-        **dict.fromkeys(("rate", "expected", "low", "high", "promise"), pa.float64()),
+        **dict.fromkeys(("rate", "expected", "low", "high", "promise", "estimated"), pa.float64()),
     }
 )
 _OVERALL = [KPI(name) for name in ("singleton", "deferral", "wrong_singleton")]
@@ -69,7 +69,8 @@ def _rows(name: str, record: WindowRecord) -> Iterator[dict[str, Any]]:
             "labelled": verdict.counts.labelled,
         }
         kpis = [*(KPI("coverage", label) for label in rule.classes), *_OVERALL]
-        for found in verdict.audit.compare(verdict.table, kpis):
+        estimated = verdict.estimated.rates if verdict.estimated else {}
+        for found in verdict.audit.compare(verdict.table, kpis, variation=verdict.unit.variation):
             label, cases = found.kpi.label, found.total
             yield window | {
                 "kpi": found.kpi.name,
@@ -80,6 +81,7 @@ def _rows(name: str, record: WindowRecord) -> Iterator[dict[str, Any]]:
                 "low": found.low / cases if cases else None,
                 "high": found.high / cases if cases else None,
                 "promise": None if label is None else rule.promises.get(label),
+                "estimated": estimated.get(found.kpi.key),
             }
 
 

@@ -165,6 +165,17 @@ def test_one_table_holds_models_with_other_classes_and_windows(tmp_path):
     assert text.rate.to_numpy() == pytest.approx(table.rate.to_numpy())
 
 
+def test_the_table_has_the_verdict_s_own_envelopes_when_days_differ(tmp_path):
+    model = Model(rows=None, time="t", every="1d", unit="window")
+    for day in pd.date_range("2025-01-01", periods=12):
+        model.append(model.rows(ROWS, positive=(model.rng.uniform(3, 6), 3)).assign(t=day))
+    model.audit()
+    write_windows([model.history], tmp_path / "w.parquet", as_csv=False)
+    row = pd.read_parquet(tmp_path / "w.parquet").query("`class` == '1'").iloc[-1]
+    shown = model.history.windows[-1].verdict.to_frame().loc["coverage:1"]
+    assert (row.low, row.high) == (shown.low / shown.total, shown.high / shown.total)
+
+
 class Store:
     """Real models, and the names whose ledger had to be read for the last view of them."""
 
