@@ -23,7 +23,7 @@ class RowSource:
         counts = [default.binning.count(self._rows.values[s], self._rows.codes[s]) for s in spans]
         return [WindowCounts(w, {default.rule_id: c}) for w, c in zip(windows, counts, strict=True)]
 
-    def sample(self, first, last, rule, limit, seed):
+    def sample(self, first, last, rule, limit, seed, rule_ids):
         return self._rows.take(self._start + np.arange((first - 1) * self._size, last * self._size))
 
     def position_after(self, window):

@@ -11,6 +11,7 @@ from sklearn.preprocessing import StandardScaler
 
 _TRAINING_SHARE = 0.2
 _CLIMATE = ["Temperature", "Humidity", "CO2", "HumidityRatio"]
+_WITH_LIGHT = ["Temperature", "Humidity", "Light", "CO2", "HumidityRatio"]
 
 
 @dataclass(frozen=True)
@@ -35,9 +36,14 @@ def real_streams(folder):
     for name, model in (("boosted trees", _trees()), ("logistic", _logistic())):
         yield RealStream(f"Bank, {name}", *_scored(model, features, bank.y == "yes"), 4_000, 500)
     office = pd.read_csv(folder / "occupancy.csv.gz")
-    for name, columns in (("with light", [*_CLIMATE, "Light"]), ("without light", _CLIMATE)):
-        scores = _scored(_logistic(), office[columns], office.Occupancy == 1)
-        yield RealStream(f"Occupancy, {name}", *scores, 2_880, 240)
+    for light, columns in (("with", _WITH_LIGHT), ("without", _CLIMATE)):
+        for name, model in (("boosted trees", _trees()), ("logistic", _logistic())):
+            scores = _scored(model, office[columns], office.Occupancy == 1)
+            yield RealStream(f"Occupancy {light} light, {name}", *scores, 2_880, 240)
+    hotel = pd.read_csv(folder / "hotel_scored.csv.gz")
+    codes, classes = pd.factorize(hotel.y, sort=True)
+    proba = hotel[[f"proba_{label}" for label in classes]].to_numpy()
+    yield RealStream("Hotel, boosted trees", proba, codes, 8_000, 1_000)
 
 
 def _trees():

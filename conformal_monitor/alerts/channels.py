@@ -38,6 +38,7 @@ _HEADLINES: dict[str, tuple[str, str]] = {
     "waiting": ("warning", "recalibration waits for rows"),
     "challenger": ("warning", "a challenger awaits promotion"),
     "retrain": ("failure", "needs retraining"),
+    "unknown_class": ("warning", "a label is no class of the model"),
     "promoted": ("success", "new champion"),
     "rollback": ("info", "rolled back"),
     "rebaseline": ("success", "new baseline"),

@@ -174,14 +174,20 @@ class Sample:
 
     def freeze(
         self,
-        points: Sequence[GridPoint],
+        points: Sequence[GridPoint | ClassRule],
         method: str,
         strict: bool = False,
         thresholds: Sequence[float] | None = None,
     ) -> Rule:
-        """The rule at one grid point for each class, or at ``thresholds`` chosen otherwise."""
+        """The rule at one grid point for each class, or at ``thresholds`` chosen otherwise.
+
+        A class that is given its entry in another rule keeps that.
+        """
         entries = []
         for position, (scores, point) in enumerate(zip(self.sorted_scores, points, strict=True)):
+            if isinstance(point, ClassRule):
+                entries.append(point)
+                continue
             threshold = thresholds[position] if thresholds else self.threshold(position, point.u)
             entries.append(
                 ClassRule(

@@ -23,8 +23,9 @@ EventKind = Literal[
     "diagnosis",
     "waiting",  # a recalibration lacks rows
     "challenger",  # a candidate passed its gate and awaits `promote`
-    "retrain",  # a candidate failed its gate
+    "retrain",  # a candidate failed its gate, or keeping the promise has come to cost too much
     "promoted",
+    "unknown_class",  # a label is no class of the model
     "rollback",
     "rebaseline",
     "stale_rule",  # servers still log an old rule_id

@@ -21,6 +21,9 @@ from conformal_monitor.core.prediction import prediction_frame
 from conformal_monitor.core.ssbc import Request
 from conformal_monitor.core.table import Table
 
+# The method of a rule that is one step of tracking. Its promise is kept by all steps together.
+TRACKED = "tracked"
+
 
 @dataclass(frozen=True)
 class ClassRule:
@@ -114,7 +117,7 @@ class Rule:
     @property
     def requests(self) -> tuple[Request, ...]:
         """What each class was promised, in a form that can be calibrated again."""
-        method = "ssbc" if self.method == "fixed" else self.method
+        method = "ssbc" if self.method in ("fixed", TRACKED) else self.method
         return tuple(
             Request(c.alpha, c.delta, c.window, method, self.strict) for c in self.by_class
         )
@@ -225,6 +228,13 @@ class Rule:
         subject = f"Class {entry.label}"
         if self.method == "fixed":
             return f"{subject} has the fixed threshold {entry.threshold:g}, and no promise."
+        if self.method == TRACKED:
+            return (
+                f"{subject} is in the set for {(1 - entry.alpha) * 100:.6g}% of its cases in the "
+                "long run, by a threshold that tracks the stream."
+            )
+        if entry.u == 0 and self.requests[self.by_class.index(entry)].rank(entry.n):
+            return f"{subject} is in every set, until its excess misses are made up for."
         if entry.u == 0:
             return f"{subject} is in every set: it had only {entry.n} calibration rows."
         cases = "its cases" if entry.window is None else f"its next {entry.window:,} cases"

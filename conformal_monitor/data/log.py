@@ -198,11 +198,11 @@ class Log:
         limit: int | None = None,
         seed: int = 0,
         features: bool = False,
-        rule_id: str | None = None,
+        rule_ids: Sequence[str] = (),
     ) -> Rows:
         """The labelled rows of windows ``first`` to ``last``, or a sample of ``limit`` of them.
 
-        With a ``rule_id``, rows that log another are left out, as are awaited windows.
+        With ``rule_ids``, rows that log another are left out, as are awaited windows.
         """
         if self._is_empty:
             raise InputError(f"{self._sources.log.origin} is empty. Name the log with --data.")
@@ -215,10 +215,11 @@ class Log:
         first = max(first, self._cutter.first_readable())
         relation = self._cutter.select(first, max(last, first - 1), fields, coded=True)
         tests = ["code >= 0", *["dropped = 0"] * ("dropped" in relation.columns)]
-        if rule_id and (awaited := [str(n) for n in self._awaited if first <= n <= last]):
+        if rule_ids and (awaited := [str(n) for n in self._awaited if first <= n <= last]):
             tests.append(f"win NOT IN ({', '.join(awaited)})")
-        if rule_id and "rid" in fields:
-            tests.append(f"(rid IS NULL OR LOWER(TRIM(rid)) = {engine.text(rule_id)})")
+        if rule_ids and "rid" in fields:
+            known = ", ".join(map(engine.text, rule_ids))
+            tests.append(f"(rid IS NULL OR LOWER(TRIM(rid)) IN ({known}))")
         sql = f"SELECT * FROM ({relation.sql}) r WHERE {' AND '.join(tests)}"
         limit = min(filter(None, [limit, engine.most_rows]), default=None)
         total = (
@@ -257,9 +258,11 @@ class Log:
         relation = self._with_lags(relation, first, 0)
         return LoggedRows.fetch(self._counter, relation, self._classes, self._settings)
 
-    def sample(self, first: int, last: int, rule: Rule, limit: int, seed: int) -> Sample:
-        """The rows of :meth:`rows` that ``rule`` answers for, ready to calibrate on."""
-        rows = self.rows(first, last, limit, seed, rule_id=rule.rule_id)
+    def sample(
+        self, first: int, last: int, rule: Rule, limit: int, seed: int, rule_ids: Sequence[str]
+    ) -> Sample:
+        """The rows of :meth:`rows` ready to calibrate a successor to ``rule`` on."""
+        rows = self.rows(first, last, limit, seed, rule_ids=rule_ids)
         try:
             return rows.sample(rule.own_scores)
         except InputError as error:

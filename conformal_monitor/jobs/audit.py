@@ -11,7 +11,6 @@ from conformal_monitor.core.diagnosis import Diagnosis
 from conformal_monitor.core.display import notebook_html
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.history import Event, History, WindowRecord, windows_frame
-from conformal_monitor.core.recalibration import Need
 from conformal_monitor.core.standing import RECENT_WINDOWS, SEVERITY, TROUBLE, Standing
 from conformal_monitor.core.verdict import Status
 from conformal_monitor.core.wording import counted
@@ -20,6 +19,7 @@ from conformal_monitor.loop import judge, manual, messages, status
 from conformal_monitor.loop.draft import Draft
 from conformal_monitor.loop.interfaces import Observer
 from conformal_monitor.loop.respond import Outcome
+from conformal_monitor.loop.strategies.base import Need
 from conformal_monitor.reporting.situation import waiting_for_labels
 from conformal_monitor.settings.combined import Settings
 

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import pairwise
 
 import pandas as pd
 
@@ -38,6 +39,14 @@ class Backtest:
     @property
     def recalibrations(self) -> int:
         return len(self.history.baselines) - 1
+
+    @property
+    def rules(self) -> int:
+        """The number of times that thresholds changed."""
+        thresholds = [
+            baseline.audit.rule.thresholds for baseline in self.history.baselines.values()
+        ]
+        return sum(before != after for before, after in pairwise(thresholds))
 
     @property
     def coverage(self) -> dict[Label, float | None]:
@@ -86,6 +95,7 @@ class Backtest:
             "rows": self.table.n,
             "alerts": self.alerts,
             "recalibrations": self.recalibrations,
+            "rules": self.rules,
             **_summary(self.table),
             "frozen": _summary(self.frozen_table),
             "events": [event.to_dict() for event in self.events],

@@ -64,6 +64,7 @@ def calibrate_and_audit(
         result = _audited(rule, sample.take(first), sample.take(second), repeated)
     result.certificate = None if choice is None else choice.certify(result.audit)
     advice = [checks.training_rows_notice(data.sample), groups_advice(result.audit)]
+    advice.append(checks.no_signal_notice(data.sample))
     if not settings.joint_delta and settings.method != "standard":
         confidences = [entry.confidence for entry in result.audit.rule.by_class]
         advice.append(checks.many_classes_notice(sample, confidences))

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 
 from conformal_monitor.core.calibration import Sample
 from conformal_monitor.core.inputs import Bools, Ints
+from conformal_monitor.core.signal import lacks_signal, mean_auc
 from conformal_monitor.data.rows import Rows
 
 _FLAWLESS_ROWS = 200
@@ -21,6 +22,16 @@ class Labelled:
     sample: Sample
     rows: Rows
     features: pd.DataFrame | None
+
+
+def no_signal_notice(sample: Sample) -> str | None:
+    if not lacks_signal(sample):
+        return None
+    return (
+        f"These scores carry almost no signal (AUC {mean_auc(sample):.2f}, where a coin has 0.50). "
+        "The promise holds, but only by deferring nearly every case. Check that the labels belong "
+        "to these rows, or train a better model."
+    )
 
 
 def training_rows_notice(sample: Sample) -> str | None:

@@ -18,7 +18,7 @@ from conformal_monitor.data.log import Log, open_log
 from conformal_monitor.diagnosis.features import inputs_of, matched
 from conformal_monitor.jobs.diagnosis import comparable_rows, diagnose
 from conformal_monitor.jobs.report import ARTIFACT, log_report
-from conformal_monitor.loop.interfaces import Observer
+from conformal_monitor.loop.interfaces import CannotPublishError, Observer
 from conformal_monitor.loop.run import Loop
 from conformal_monitor.loop.state import BaselineState
 from conformal_monitor.settings.combined import Settings
@@ -34,7 +34,7 @@ from conformal_monitor.tracking.registry.versions import MissingFilesError
 T = TypeVar("T")
 
 _REPORT_WINDOWS = 300
-_WORTH_A_REPORT = {"drift", "breach", "challenger", "retrain", "promoted"}
+_WORTH_A_REPORT = {"drift", "breach", "challenger", "retrain", "promoted", "unknown_class"}
 
 
 def with_model(
@@ -151,7 +151,8 @@ class Model(ExitStack):
 
     def log_report(self) -> None:
         """Put the report where the alerts link to, after a job in which something happened."""
-        eventful = any(event.kind in _WORTH_A_REPORT for event in self.committed.events)
+        routine = {"promoted"} if self.loop.draft.strategy.is_routine else set()
+        eventful = any(event.kind in _WORTH_A_REPORT - routine for event in self.committed.events)
         if (eventful or self._linked_runs) and not self._report_is_logged:
             self.committed.stage("report", self._log_report)
             self._report_is_logged = True
@@ -203,14 +204,30 @@ class _Registry:
     def find_rule(self, rule_id: str) -> int | None:
         return models.find_rule(self.model.client, self.model.name, rule_id)
 
+    def follow_interval(self, version: int) -> float | None:
+        return models.follow_interval(self.model.client, self.model.name, version)
+
     def publish(self, parent: int, audit: Audit, key: str, details: Json) -> int:
         model, features = self.model, None
-        with optional_step("Sampling features for later diagnoses"):
-            span = details["first_window"], details["last_window"]
-            features = model.features_to_store(parent, *span)
-        return models.publish_recalibrated(
-            model.client, model.name, parent, audit, key, details, features
-        )
+        # Versions that come with every window share the base model and its features.
+        is_routine = model.loop.draft.strategy.is_routine
+        if not is_routine:
+            with optional_step("Sampling features for later diagnoses"):
+                span = details["first_window"], details["last_window"]
+                features = model.features_to_store(parent, *span)
+        try:
+            return models.publish_recalibrated(
+                model.client,
+                model.name,
+                parent,
+                audit,
+                key,
+                details,
+                features,
+                share_base=is_routine,
+            )
+        except MissingFilesError as error:
+            raise CannotPublishError(str(error)) from None
 
 
 @contextmanager

@@ -53,7 +53,9 @@ class DelayedLog:
     def changed(self, audited: Sequence[tuple[Window, str]], full: bool) -> list[Window]:
         return [window for window, digest in audited if self._digest(window.number) != digest]
 
-    def sample(self, first: int, last: int, rule: Rule, limit: int, seed: int) -> Sample:
+    def sample(
+        self, first: int, last: int, rule: Rule, limit: int, seed: int, rule_ids: Sequence[str]
+    ) -> Sample:
         span = self._span(first, last)
         usable = (self._codes(span) != UNLABELLED) & ~np.isin(self.numbers[span], [*self._awaited])
         rows = self.rows.take(span.start + np.flatnonzero(usable)[-limit:])

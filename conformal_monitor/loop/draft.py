@@ -8,9 +8,12 @@ from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import Event, EventKind, WindowRecord
 from conformal_monitor.core.monitor import Monitor
 from conformal_monitor.core.rule import Rule
+from conformal_monitor.core.verdict import Status
 from conformal_monitor.loop import messages
 from conformal_monitor.loop.interfaces import Ledger, Outbox, Registry
+from conformal_monitor.loop.price import price_of
 from conformal_monitor.loop.state import AliasMove, BaselineState, State
+from conformal_monitor.loop.strategies import open_strategy
 from conformal_monitor.settings.combined import Settings
 
 # Servers can lag a few promotions behind, and their rows go on adding to the old evidence.
@@ -47,8 +50,10 @@ class Draft:
     ) -> None:
         self.settings, self.ledger, self.registry = settings, ledger, registry
         self.state: State = ledger.state()
-        self.strategy = settings.recalibrator(self.state.recalibrator)
+        self.strategy = open_strategy(settings, self.state.recalibrator)
         self.changes = Changes()
+        if (champion := self.state.baseline(self.state.champion)) is not None:
+            self.strategy.account.resume(champion)
         self.revised: set[int] = set()  # by this run
         self._outbox = outbox
         self._audits: dict[int, Audit] = {}
@@ -131,13 +136,23 @@ class Draft:
         self.changes.alias_moves.append(AliasMove(alias=alias, to=to, only_from=only_from))
 
     def make_champion(self, version: int, audit: Audit, *, recalibrated: bool) -> None:
-        """The version takes over, with fresh evidence."""
+        """The version takes over. Unless it is a recalibration, everything starts afresh."""
         state = self.state
         if state.champion:
             history = [*state.former_champions, self.champion.version]
             state.former_champions = history[-_FORMER_CHAMPIONS:]
         state.challenger, state.rolled_back = None, False
-        self._take_over(self._add(version, audit), recalibrated)
+        if recalibrated:
+            self._take_over(self._successor(version, audit), recalibrated=True)
+            return
+        state.registered_price, state.price = price_of(audit), None
+        state.last_costly_window = state.last_signalless_window = None
+        state.unknown_classes = {}
+        self._take_over(self._add(version, audit), recalibrated=False)
+
+    def is_tracking_from(self, baseline: BaselineState) -> bool:
+        """Whether the champion came from this baseline by tracking."""
+        return self.strategy.is_routine and baseline.rule_id in self.strategy.account.rule_ids
 
     def rebaseline(self, audit: Audit) -> None:
         """Keep the champion and its breach evidence, and compare later windows with ``audit``."""
@@ -162,14 +177,33 @@ class Draft:
         for baseline in state.baselines:
             if baseline.number in self._monitors:
                 baseline.monitor = self._monitors[baseline.number].state()
-        state.recalibrator = self.strategy.state()
+        state.recalibrator = self.strategy.account.to_dict()
         return changes
+
+    def _successor(self, version: int, audit: Audit) -> BaselineState:
+        """A class that keeps its threshold keeps its evidence, and its breach if it has one."""
+        parent, before, is_routine = self.champion, self.audit(), self.strategy.is_routine
+        # A ledger of format 1 does not have it.
+        self.state.registered_price = self.state.registered_price or price_of(before)
+        baseline = self._add(version, audit, parent.run_id if is_routine else None)
+        self._monitors[baseline.number] = self.monitor(parent).succeeded_by(audit)
+        kept = before.rule.thresholds.items() & audit.rule.thresholds.items()
+        broken = [label for label, _ in kept if label in parent.broken]
+        if is_routine:
+            broken, baseline.tracked_since = parent.broken, parent.watched_since
+            baseline.stale_rule_announced = parent.stale_rule_announced
+            baseline.costs_announced = parent.costs_announced
+        if broken or (is_routine and parent.status == Status.BREACH):
+            baseline.status, baseline.onset = parent.status, parent.onset
+            baseline.explanation = parent.explanation
+            baseline.broken = [label for label in parent.broken if label in broken]
+        return baseline
 
     def _take_over(self, baseline: BaselineState, recalibrated: bool) -> None:
         self.state.champion, self.state.due = baseline.number, None
         self.strategy.start(self.audit(baseline), recalibrated)
 
-    def _add(self, version: int, audit: Audit) -> BaselineState:
+    def _add(self, version: int, audit: Audit, run_id: str | None = None) -> BaselineState:
         state = self.state
         self.ledger.lock()
         state.baselines_made += 1
@@ -179,7 +213,7 @@ class Draft:
             first_window=state.last_window + 1,
             rule=audit.rule.to_dict(),
             audit=audit.to_dict(),
-            run_id=self.ledger.run_for(version, audit.rule.rule_id),
+            run_id=run_id or self.ledger.run_for(version, audit.rule.rule_id),
         )
         state.baselines.append(baseline)
         self._audits[baseline.number] = audit

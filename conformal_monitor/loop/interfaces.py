@@ -6,6 +6,7 @@ from typing import Literal, Protocol, TypeVar
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.calibration import Sample
 from conformal_monitor.core.diagnosis import Diagnosis
+from conformal_monitor.core.errors import ConformalMonitorError
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import Event, WindowRecord
 from conformal_monitor.core.rule import Rule
@@ -14,6 +15,10 @@ from conformal_monitor.loop.state import AliasMove, BaselineState, State
 
 T = TypeVar("T")
 Stage = Literal["count", "judge", "diagnose", "recalibrate", "report", "deliver"]
+
+
+class CannotPublishError(ConformalMonitorError):
+    """The registry lacks what a new version is made from, for now or for good."""
 
 
 class WindowSource(Protocol):
@@ -33,8 +38,13 @@ class WindowSource(Protocol):
         Windows that have been audited are counted with the labels that they have now.
         """
 
-    def sample(self, first: int, last: int, rule: Rule, limit: int, seed: int) -> Sample:
-        """Up to ``limit`` labelled rows of these windows, which ``rule`` answers for."""
+    def sample(
+        self, first: int, last: int, rule: Rule, limit: int, seed: int, rule_ids: Sequence[str]
+    ) -> Sample:
+        """Up to ``limit`` labelled rows of these windows, in order, to replace ``rule`` with.
+
+        Rows that log a rule other than the ``rule_ids`` had another model, and are left out.
+        """
 
     def await_labels(self, windows: Collection[int]) -> None:
         """``sample`` is to leave these windows out, since they have only their early labels."""
@@ -87,6 +97,9 @@ class Registry(Protocol):
         """None if there is no such version."""
 
     def find_rule(self, rule_id: str) -> int | None: ...
+
+    def follow_interval(self, version: int) -> float | None:
+        """The seconds within which servers take up new thresholds, if it is known that they do."""
 
     def publish(self, parent: int, audit: Audit, key: str, details: Json) -> int:
         """The parent's model with another rule. The same key gives the same version."""

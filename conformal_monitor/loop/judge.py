@@ -35,20 +35,15 @@ def judge(draft: Draft, turn: Turn) -> list[Alarm]:
     counted, window = turn.counted, turn.counted.window
     judged = _verdicts(draft, turn)
     alarms = [alarm for baseline, verdict in judged for alarm in _alarms(draft, baseline, verdict)]
-    figures, _ = window_costs(judged[0][1].table, draft.settings)
     parts = tuple(Part(baseline.number, baseline.version, verdict) for baseline, verdict in judged)
-    draft.add_window(
-        WindowRecord(
-            window.number, window.start, window.end, parts, counted.notices, figures, counted.digest
-        )
-    )
+    record = WindowRecord(window.number, window.start, window.end, parts)
+    draft.add_window(_with_counts(record, counted, draft))
     if not turn.mature:
         return alarms
     if counted.biased:
         draft.state.last_biased_window = max(draft.state.last_biased_window, window.number)
     for baseline, verdict in judged:
         if baseline is draft.champion:
-            respond.observe(draft, verdict)
             _watch_costs(draft, verdict.table)
     return alarms
 
@@ -72,10 +67,7 @@ def revise(
             verdict = replace(verdict, status=Status.OK, explanation="")
         baseline = draft.state.baseline(part.baseline) or draft.baseline_of(rule.rule_id)
         parts.append(Part(baseline.number, part.version, verdict))
-    figures, _ = window_costs(parts[0].verdict.table, draft.settings)
-    record = replace(
-        record, parts=tuple(parts), notices=counted.notices, figures=figures, digest=counted.digest
-    )
+    record = _with_counts(replace(record, parts=tuple(parts)), counted, draft)
     draft.add_window(record)
     return record
 
@@ -91,7 +83,7 @@ def retest(draft: Draft, windows: Mapping[str, Sequence[tuple[int, Counts]]]) ->
             monitor = draft.monitor(baseline)
             monitor.retest(own, now)
             latest = next(counts for _, counts in reversed(own) if counts.labelled)
-            alarms += _alarms(draft, baseline, monitor.preview(latest, now))
+            alarms += _alarms(draft, baseline, draft.strategy.review(monitor.preview(latest, now)))
     return alarms
 
 
@@ -118,12 +110,23 @@ def add_diagnosis(draft: Draft, baseline: BaselineState, diagnosis: Diagnosis) -
     draft.add_event("diagnosis", diagnosis.sentence, diagnosis.to_dict(), about=baseline)
 
 
+def _with_counts(record: WindowRecord, counted: WindowCounts, draft: Draft) -> WindowRecord:
+    figures, _ = window_costs(record.verdict.table, draft.settings)
+    notices = counted.notices
+    if counted.unknown_labels:
+        figures = figures | {"unknown_labels": sum(counted.unknown_labels.values())}
+        notices = (*notices, messages.unknown_classes(counted.unknown_labels))
+    return replace(record, notices=notices, figures=figures, digest=counted.digest)
+
+
 def _alarms(draft: Draft, baseline: BaselineState, verdict: Verdict) -> list[Alarm]:
     """Take the verdict in. That a rule fell short before it was replaced wakes nobody."""
     is_worse = SEVERITY[verdict.status] > SEVERITY[baseline.status]
     alarm = Alarm(baseline, verdict, opens_incident=baseline.status not in TROUBLE)
-    baseline.take_in(verdict)
+    baseline.take_in(verdict, may_end=draft.strategy.is_routine)
     is_past = baseline is not draft.champion and verdict.window < draft.champion.first_window
+    if baseline is not draft.champion and draft.is_tracking_from(baseline):
+        return _alarms(draft, draft.champion, verdict)  # they share one account
     return [alarm] if is_worse and not is_past else []
 
 
@@ -141,8 +144,10 @@ def _verdicts(draft: Draft, turn: Turn) -> list[tuple[BaselineState, Verdict]]:
         if turn.mature:
             has_waited = number <= draft.state.last_window
             verdict = monitor.update_counts(counts, number, segments, overtaken=has_waited)
+            respond.observe(draft, verdict)
         else:
             verdict = monitor.preview(counts, number, segments)
+        verdict = draft.strategy.review(verdict)
         if estimated := turn.estimates.get(rule_id):
             verdict = replace(verdict, estimated=estimated)
         judged.append((baseline, verdict))

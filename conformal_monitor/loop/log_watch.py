@@ -1,4 +1,4 @@
-"""What goes wrong with the log rather than the model: stale servers and silence."""
+"""What goes wrong with the log rather than the model: stale servers, silence, strange labels."""
 
 from collections.abc import Sequence
 from datetime import UTC, datetime
@@ -11,12 +11,15 @@ from conformal_monitor.loop.interfaces import WindowSource
 # With this many labels due and none seen, chance is no explanation.
 _LABELS_MISSED = 20
 _ROWS_TO_TELL_DIRECTION = 200
+_MOST_UNKNOWN_CLASSES = 20
+_WINDOWS_OF_LAG = 3  # by which servers may trail a rule that tracks
 
 
 def watch_window(draft: Draft, log: WindowSource, counted: WindowCounts) -> None:
     """After a window's verdict: look at its rows, and move the log's position past it."""
     state = draft.state
     _watch_served_rules(draft, counted)
+    _watch_unknown_classes(draft, counted)
     if 2 * state.latest.labelled < state.latest.rows:
         watch_unlabelled(draft, counted)
     _watch_labels(draft, state.latest.rows, state.latest.labelled)
@@ -26,6 +29,8 @@ def watch_window(draft: Draft, log: WindowSource, counted: WindowCounts) -> None
 def watch_late_labels(draft: Draft, log: WindowSource, recounted: Sequence[WindowCounts]) -> None:
     """After labels have come for windows that were audited before."""
     check_direction(draft, log, recounted)
+    for counted in recounted:
+        _watch_unknown_classes(draft, counted)
     draft.state.unlabelled_rows = 0
     _resumed(draft, "window labels", messages.LABELS_RESUMED)
 
@@ -78,21 +83,38 @@ def check_direction(draft: Draft, log: WindowSource, batch: Sequence[WindowCount
 
 def _watch_served_rules(draft: Draft, counted: WindowCounts) -> None:
     champion, logged, challenger = draft.champion, counted.logged_rules, draft.state.challenger
-    if champion.stale_rule_announced:
-        return
+    is_tracked = champion.tracked_since is not None
+    current = {champion.rule_id}
+    if is_tracked:
+        since = counted.window.number - _WINDOWS_OF_LAG
+        recent = [b.number - 1 for b in draft.state.baselines if b.first_window > since]
+        current |= {b.rule_id for b in draft.state.baselines if b.number in recent}
     stale = {
         baseline.version: logged[baseline.rule_id]
         for baseline in draft.state.baselines
         if logged.get(baseline.rule_id)
-        and baseline.rule_id != champion.rule_id
+        and baseline.rule_id not in current
         and baseline.version != (challenger and challenger.version)
     }
     rows, total, window = sum(stale.values()), sum(logged.values()), counted.window.number
+    if is_tracked and total and not rows:
+        champion.stale_rule_announced = False
     # A few old rows in the first window are only a rollout under way.
-    if rows and (2 * rows > total or window > champion.first_window):
+    is_late = 2 * rows > total or window > champion.watched_since
+    if rows and is_late and not champion.stale_rule_announced:
         champion.stale_rule_announced = True
         message = messages.stale_rule(stale, total, window, champion.version)
         draft.add_event("stale_rule", message, alert=True)
+
+
+def _watch_unknown_classes(draft: Draft, counted: WindowCounts) -> None:
+    """Each is announced once. Past a few, one more name would tell nobody anything."""
+    known = draft.state.unknown_classes
+    new = {label: rows for label, rows in counted.unknown_labels.items() if label not in known}
+    if new and len(known) < _MOST_UNKNOWN_CLASSES:
+        draft.add_event("unknown_class", messages.unknown_classes(new), {"labels": new}, alert=True)
+        known |= dict.fromkeys(new, 0)
+    known |= {label: draft.state.last_window for label in counted.unknown_labels if label in known}
 
 
 def _watch_labels(draft: Draft, rows: int, labelled: int) -> None:

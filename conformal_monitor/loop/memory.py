@@ -46,6 +46,9 @@ class MemoryRegistry:
         found = [v for v, audit in self.versions.items() if audit.rule.rule_id == rule_id]
         return max(found, default=None)
 
+    def follow_interval(self, version: int) -> None:
+        """Nothing serves from here."""
+
     def publish(self, parent: int, audit: Audit, key: str, details: Json) -> int:
         if key not in self._published:
             self._published[key] = self._add(audit)

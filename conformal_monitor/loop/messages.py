@@ -14,11 +14,12 @@ from conformal_monitor.core.inputs import listing
 from conformal_monitor.core.profile import profile_change
 from conformal_monitor.core.standing import TROUBLE, NextStep, Standing
 from conformal_monitor.core.verdict import Status, Verdict
-from conformal_monitor.loop.state import BaselineState
+from conformal_monitor.loop.state import BaselineState, Price
 
 Hold = Literal["biased_labels", "rolled_back", "manual"]
 
 RELOAD_SERVERS = "Reload servers to use it."
+TRACKING_LAGS = "Check too that servers take up new thresholds: see the option follow."
 LABELS_RESUMED = "Windows have labels again."
 AUDIT_MORE = "The rows so far cannot be calibrated. Audit more windows first."
 LAST_CANDIDATE_FAILED = "The last candidate failed its gate. Retrain, or add --force."
@@ -45,7 +46,7 @@ _IN_AN_ALERT = {
 }
 _ON_A_PAGE = {
     NextStep.NOTHING: "Nothing to do.",
-    NextStep.AUDIT: "Run {audit} once a window has closed.",
+    NextStep.AUDIT: "Run {audit} once a window has closed. {reason}",
     NextStep.CHECK_DATA: "Check the jobs that write the log and its labels.",
     NextStep.RELOAD: "Reload the model servers, so that they use version {champion}. {reason}",
     NextStep.PROMOTE: (
@@ -59,7 +60,7 @@ _ON_A_PAGE = {
     NextStep.RECALIBRATE: (
         "Make new thresholds with {recalibrate}. They restore coverage by deferring more."
     ),
-    NextStep.RETRAIN: "Retrain the model and register it. {reason}",
+    NextStep.RETRAIN: "Retrain the model. {reason}",
     NextStep.REVISE_BUDGET: (
         "Retrain the model or revise the budget. New thresholds cannot repair this."
     ),
@@ -85,6 +86,8 @@ def headline(standing: Standing) -> str:
     if standing.status == Status.DRIFT:
         changed = "The data" if standing.drifted else "A segment"
         return f"{changed} changed, with no sign of a broken promise"
+    if standing.status == Status.OK and standing.step == NextStep.RETRAIN:
+        return f"{subject} keeps its promises, but the model needs retraining"
     if standing.status == Status.OK:
         return f"No sign of drift or a broken promise in version {standing.version}"
     if standing.step == NextStep.CHECK_DATA:
@@ -127,8 +130,44 @@ def in_hindsight(event: Event, history: History) -> str:
 def promotion(version: int, audit: Audit, details: Json) -> str:
     return (
         f"Version {version} replaces version {details['parent']} as @champion{_origin(details)}. "
-        f"{profile_change(details['before'], details['after'], audit)}"
+        f"{_causes(details)}{profile_change(details['before'], details['after'], audit)}"
     )
+
+
+def cannot_publish(reason: str) -> str:
+    return f"No new version can be made. {reason}"
+
+
+def reaching_servers(follow_seconds: float | None) -> str:
+    if follow_seconds is None:
+        return RELOAD_SERVERS
+    return f"Servers follow it within {follow_seconds:g} seconds."
+
+
+def too_costly(registered: Price, now: Price) -> str:
+    lead = "The scores no longer tell the classes apart. " if now.no_signal else ""
+    return (
+        f"{lead}Keeping the promise now defers {wording.percent(now.deferral)} of cases, against "
+        f"{wording.percent(registered.deferral)} at registration, with "
+        f"{wording.percent(now.wrong_singleton)} wrong singletons against "
+        f"{wording.percent(registered.wrong_singleton)}. Thresholds cannot win that back: "
+        "retrain, and register the new model."
+    )
+
+
+def unknown_classes(rows_by_label: Mapping[str, int]) -> str:
+    labels = wording.joined([repr(wording.shortened(label, 40)) for label in rows_by_label])
+    rows = wording.counted(sum(rows_by_label.values()), "row has", "rows have")
+    return (
+        f"{rows} a label that is no class of the model: {labels}. No set can hold it, and only "
+        "the known classes are audited. If it is a new class, retrain the model; if it is "
+        "misspelt or recoded, correct the labels."
+    )
+
+
+def lacks_classes(labels: Sequence[str]) -> str:
+    named = wording.joined([repr(wording.shortened(label, 40)) for label in labels])
+    return f"Recent labels include {named}, which the model does not know: retrain it on them."
 
 
 def challenger(version: int, audit: Audit, details: Json, hold: Hold) -> str:
@@ -234,6 +273,19 @@ def nothing_newer(what: str, newest: datetime) -> str:
 
 def arriving_again(what: str) -> str:
     return f"New {what} are arriving again."
+
+
+def _causes(details: Json) -> str:
+    """A breach has had its own alert. Any other repair comes unannounced, so it says why."""
+    causes = details.get("causes", {})
+    named = {
+        cause: wording.joined([wording.shortened(c, 40) for c in causes if causes[c] == cause], 3)
+        for cause in ("debt", "caution")
+    }
+    debt = (
+        named["debt"] and f"Class {named['debt']} had missed more cases than its promise allows. "
+    )
+    return debt + (named["caution"] and f"Class {named['caution']} needs less caution now. ")
 
 
 def _origin(details: Json) -> str:

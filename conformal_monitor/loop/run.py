@@ -7,7 +7,6 @@ from functools import cached_property, partial
 from typing import TypeVar
 
 from conformal_monitor.core.history import WindowRecord
-from conformal_monitor.core.recalibration import Need
 from conformal_monitor.core.windows import Window, WindowCounts
 from conformal_monitor.loop import judge, log_watch, manual, respond, revisions
 from conformal_monitor.loop.draft import Draft
@@ -20,6 +19,7 @@ from conformal_monitor.loop.interfaces import (
     WindowSource,
 )
 from conformal_monitor.loop.open_windows import OpenWindows, Turn
+from conformal_monitor.loop.strategies.base import Need
 from conformal_monitor.planning.pricing import configured_costs
 from conformal_monitor.settings.combined import Settings
 
@@ -74,7 +74,8 @@ class Loop:
                 self._recalibrate(need)
                 if draft.champion is not champion:
                     waiting.extendleft(each.window for each in reversed(counted))
-                    counted, batch = deque(), _BATCH_AFTER_PROMOTION
+                    counted = deque()
+                    batch = 2 if draft.strategy.is_routine else _BATCH_AFTER_PROMOTION
             if not counted and (waiting or not self._open.unfinished):
                 if draft.changes.windows:
                     self._commit()

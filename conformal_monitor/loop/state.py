@@ -42,6 +42,9 @@ class BaselineState(Stored):
     stale_rule_announced: bool = False
     costs_announced: bool = False
 
+    is_followed: bool = False  # servers take it up by themselves
+    tracked_since: int | None = None  # the first window of the versions that tracking went through
+
     @model_validator(mode="before")
     @classmethod
     def _from_format_1(cls, stored: Any) -> Any:
@@ -59,9 +62,15 @@ class BaselineState(Stored):
     def rule_id(self) -> str:
         return str(self.rule["rule_id"])
 
-    def take_in(self, verdict: Verdict) -> None:
+    @property
+    def watched_since(self) -> int:
+        """The first window that says something about this baseline."""
+        return self.tracked_since or self.first_window
+
+    def take_in(self, verdict: Verdict, may_end: bool = False) -> None:
         """A verdict on a window from before the onset does not end an incident."""
-        if verdict.status != Status.NO_DATA and SEVERITY[verdict.status] >= SEVERITY[self.status]:
+        stands = may_end or SEVERITY[verdict.status] >= SEVERITY[self.status]
+        if verdict.status != Status.NO_DATA and stands:
             self.status, self.onset = verdict.status, verdict.onset
             self.explanation = verdict.explanation
             self.broken, self.drifted = list(verdict.broken), verdict.drifted
@@ -81,6 +90,12 @@ class Challenger(Stored):
 class DueRecalibration(Stored):
     ready: bool
     message: str
+
+
+class Price(Stored):
+    deferral: float
+    wrong_singleton: float
+    no_signal: bool = False
 
 
 class LatestWindows(Stored):
@@ -181,6 +196,13 @@ class State(Stored):
     due: DueRecalibration | None = None
     decided: str | None = None
     rolled_back: bool = False
+
+    registered_price: Price | None = None  # of the last model that a person supplied
+    price: Price | None = None  # of its latest recalibration
+    last_costly_window: int | None = None
+    last_signalless_window: int | None = None
+    last_refused_window: int | None = None
+    unknown_classes: dict[str, int] = {}  # the last window with each such label
 
     silent: dict[str, str] = {}  # what has stopped arriving, and how that was announced
     rows_seen: tuple[int, str] | None = None

@@ -9,7 +9,7 @@ from dataclasses import replace
 from conformal_monitor.core.history import WindowRecord
 from conformal_monitor.core.standing import SEVERITY, TROUBLE, NextStep, Standing
 from conformal_monitor.core.verdict import Status
-from conformal_monitor.loop import messages
+from conformal_monitor.loop import messages, price
 from conformal_monitor.loop.state import BaselineState, State
 
 
@@ -20,12 +20,14 @@ def standing(state: State, alias: int | None = None) -> Standing:
         step = NextStep.RELOAD if state.last_window else NextStep.AUDIT
         return Standing(Status.NO_DATA, step, alias or 0, alias or 0, undelivered=len(state.outbox))
     serving = []
-    if state.latest.judged >= champion.first_window:
+    if state.latest.judged >= champion.watched_since:
         serving = [b for b in map(state.baseline, state.latest.judged_by) if b is not None]
-    worst = max([champion, *serving[:1]], key=lambda baseline: SEVERITY[baseline.status])
+    # Tracked versions share one incident, which the champion holds.
+    others = serving[:1] if champion.tracked_since is None else []
+    worst = max([champion, *others], key=lambda baseline: SEVERITY[baseline.status])
     if worst.status in TROUBLE:
         return in_trouble(state, worst)
-    known = _about(state, serving[0] if serving else champion)
+    known = _about(state, others[0] if others else champion)
     if known.silence:
         return replace(known, status=Status.NO_DATA, step=NextStep.CHECK_DATA)
     if not serving:
@@ -33,14 +35,18 @@ def standing(state: State, alias: int | None = None) -> Standing:
             baseline is not None and baseline.version != champion.version
             for baseline in map(state.baseline, state.latest.judged_by)
         )
-        step = NextStep.RELOAD if replaced else NextStep.AUDIT
-        return replace(known, status=Status.NO_DATA, step=step)
+        step = NextStep.RELOAD if replaced and not champion.is_followed else NextStep.AUDIT
+        return replace(known, status=Status.NO_DATA, step=step, reason=_why_retrain(state))
     stale = [baseline.version != champion.version for baseline in serving]
-    if stale[0] or (any(stale) and champion.stale_rule_announced):
+    if (stale[0] and champion.tracked_since is None) or (
+        any(stale) and champion.stale_rule_announced
+    ):
         reason = messages.served_by_another(state.latest.judged)
         return replace(known, step=NextStep.RELOAD, reason=reason)
     if state.challenger is not None and state.challenger.passed:
         return replace(known, step=NextStep.PROMOTE)
+    if reason := _why_retrain(state):
+        return replace(known, step=NextStep.RETRAIN, reason=reason)
     return known
 
 
@@ -54,6 +60,8 @@ def in_trouble(state: State, baseline: BaselineState) -> Standing:
     elif state.due is not None:
         step = NextStep.AWAIT_RECALIBRATION if state.due.ready else NextStep.AWAIT_ROWS
         reason = state.due.message
+    elif baseline.broken and baseline.tracked_since is not None:
+        step, reason = NextStep.RETRAIN, messages.TRACKING_LAGS
     elif baseline.broken and baseline.onset in state.labels.waiting:
         step, reason = NextStep.AWAIT_ROWS, messages.awaits_labels(baseline.onset)
     elif baseline.refusal is not None:
@@ -71,11 +79,23 @@ def of_run(now: Standing, windows: Iterable[WindowRecord]) -> Status:
     return max([now.status, *met], key=SEVERITY.__getitem__)
 
 
+def _why_retrain(state: State) -> str:
+    """What no threshold can repair, although every promise is kept."""
+    unknown = [
+        label for label, last in state.unknown_classes.items() if price.is_recent(state, last)
+    ]
+    reasons = [price.advice(state), messages.lacks_classes(unknown) if unknown else ""]
+    champion = state.baseline(state.champion)
+    if champion is not None and champion.refusal is not None:
+        reasons.append(messages.recalibration_refused(champion.refusal))
+    return " ".join(filter(None, reasons))
+
+
 def _about(state: State, baseline: BaselineState) -> Standing:
     champion = state.baseline(state.champion) or baseline
     silence = next(reversed(state.silent.values()), "")
     is_bare = not state.latest.labelled and not (state.labels.are_late and state.latest.rows)
-    if not silence and state.last_window >= champion.first_window and is_bare:
+    if not silence and state.last_window >= champion.watched_since and is_bare:
         silence = messages.empty_window(state.last_window, state.latest.rows)
     return Standing(
         baseline.status,

@@ -11,7 +11,6 @@ from conformal_monitor.core.standing import RECENT_WINDOWS, TROUBLE, NextStep
 from conformal_monitor.core.verdict import Status
 from conformal_monitor.loop import messages
 
-_NOTABLE_RISE_IN_DEFERRAL = 0.1
 _ENDINGS = ("promoted", "rollback", "rebaseline", "adopted")
 
 
@@ -73,8 +72,7 @@ class Situation:
 
     @property
     def next_step(self) -> str:
-        price = _price(self.history) if self.step == NextStep.NOTHING else ""
-        return messages.next_step(self.history.standing, self.history.name) + price
+        return messages.next_step(self.history.standing, self.history.name)
 
     def __repr__(self) -> str:
         return f"{self.history.name} is {self.status}: {self.headline}. {self.next_step}"
@@ -147,22 +145,6 @@ def _aftermath(history: History, incident: Incident) -> list[tuple[str, str]]:
         ("Features", _features(history, incident)),
         ("Ended by", next((messages.in_hindsight(event, history) for event in endings), "")),
     ]
-
-
-def _price(history: History) -> str:
-    """What keeping the promise has come to cost, since the last model that a person supplied."""
-    made = {e.version: e.details for e in history.events if e.kind == "promoted"}
-    audits = {baseline.version: baseline.audit for baseline in history.baselines.values()}
-    version = champion = history.baselines[history.champion].version
-    while (parent := made.get(version, {}).get("parent")) in audits and parent < version:
-        version = parent
-    was, now = (audits[v].rate("deferral") or 0 for v in (version, champion))
-    if now - was < _NOTABLE_RISE_IN_DEFERRAL:
-        return ""
-    return (
-        f" Since version {version}, recalibration has raised the deferral to expect from "
-        f"{wording.percent(was)} to {wording.percent(now)}: retraining may win that back."
-    )
 
 
 def _notices(history: History) -> list[str]:

@@ -86,7 +86,7 @@ class Audit(TypedDict, total=False):
     unit: Literal["auto", "row", "window"]
     alarm: Literal["evidence", "envelope"]
     budgets: Mapping[Any, float]
-    recalibrate: Literal["breach", "drift", "never"]
+    recalibrate: Literal["breach", "drift", "track", "never"]
     recalibration_rows: int | None
     fresh_only: bool
     repay: bool
@@ -151,7 +151,7 @@ class Backtest(TypedDict, total=False):
     unit: Literal["auto", "row", "window"]
     alarm: Literal["evidence", "envelope"]
     budgets: Mapping[Any, float]
-    recalibrate: Literal["breach", "drift", "never"]
+    recalibrate: Literal["breach", "drift", "track", "never"]
     recalibration_rows: int | None
     fresh_only: bool
     repay: bool
@@ -175,7 +175,7 @@ class Rebaseline(TypedDict, total=False):
     unit: Literal["auto", "row", "window"]
     alarm: Literal["evidence", "envelope"]
     budgets: Mapping[Any, float]
-    recalibrate: Literal["breach", "drift", "never"]
+    recalibrate: Literal["breach", "drift", "track", "never"]
     recalibration_rows: int | None
     fresh_only: bool
     repay: bool

@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from conformal_monitor.core.audit import Audit
     from conformal_monitor.core.formats import Json
     from conformal_monitor.core.monitor import Monitor
-    from conformal_monitor.core.recalibration import Recalibrator
 
 
 class MonitoringSettings(Section):
@@ -38,8 +37,10 @@ class MonitoringSettings(Section):
         "purity, and a ceiling for the others.",
         example={"deferral": 0.4},
     )
-    recalibrate: Literal["breach", "drift", "never"] = option(
-        "breach", "What leads to new thresholds: a broken coverage promise, any drift, or nothing."
+    recalibrate: Literal["breach", "drift", "track", "never"] = option(
+        "breach",
+        "What leads to new thresholds: a class that breaks its promise or owes too many misses; "
+        "any drift too; every window, for streams that never stand still; or nothing.",
     )
     recalibration_rows: int | None = option(
         None,
@@ -96,21 +97,6 @@ class MonitoringSettings(Section):
             alarm=self.alarm,
             unit=self.unit,
             span=self.span,
-            state=state,
-        )
-
-    def recalibrator(self, state: "Json | None" = None) -> "Recalibrator":
-        from conformal_monitor.core.recalibration import Recalibrator
-
-        return Recalibrator(
-            self.recalibrate,
-            budgets=self.budgets,
-            fresh_only=self.fresh_only,
-            repay=self.repay,
-            rows=self.recalibration_rows,
-            cool_down=self.cool_down,
-            retry_after=self.retry_after,
-            seed=self.seed,
             state=state,
         )
 

@@ -44,7 +44,7 @@ def test_a_breach_under_a_retired_version_stands_until_servers_move_on(model):
         assert (model.aliases["champion"], model.standing) == (2, ("breach", "reload"))
         model.audit()
     model.append(model.rows(ROWS, **HARMFUL).assign(rule_id=model.rule(2).rule_id)).audit()
-    assert model.standing == ("ok", "nothing")
+    assert model.standing[0] == "ok"
 
 
 def test_silence_is_no_pass_and_labels_get_their_delay():

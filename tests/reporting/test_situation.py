@@ -67,16 +67,6 @@ def test_a_mended_incident_is_still_explained_and_then_fades():
     assert "Ended by" not in dict(assess(story.run(25, **HARMFUL).history).facts)
 
 
-def test_the_price_of_recalibration_is_named_without_calling_for_a_look():
-    story = in_breach().recalibrate(**HARMFUL).recalibrate(**HARMFUL).run(3, **HARMFUL)
-    situation = assess(story.history)
-    first = story.history.baselines[1].audit.rate("deferral")
-    assert f"deferral to expect from {first:.1%}" in situation.next_step
-    assert situation.step == "nothing"
-    story.register(story.audit(**HARMFUL))
-    assert assess(story.run(1, **HARMFUL).history).next_step == "Nothing to do."
-
-
 def test_servers_still_on_the_broken_version_are_a_breach_that_a_reload_mends():
     story = in_breach()
     old = story.monitor.audit.rule

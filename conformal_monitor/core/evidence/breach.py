@@ -14,7 +14,7 @@ from conformal_monitor.core.evidence.wealth import Wealth, stake
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Floats, Label, find_class
 from conformal_monitor.core.kpi import KPI, resolve_kpi
-from conformal_monitor.core.rule import ClassRule, Rule
+from conformal_monitor.core.rule import TRACKED, ClassRule, Rule
 from conformal_monitor.core.ssbc import check_share
 from conformal_monitor.core.table import Table
 
@@ -61,11 +61,11 @@ class Limit:
 
 
 def promises(rule: Rule) -> list[Limit]:
-    """None for fixed thresholds, nor for a class that is in every set."""
+    """None for fixed or tracked thresholds, nor for a class that is in every set."""
     return [
         Limit(KPI("coverage", entry.label), 1 - _miss_limit(entry, rule.method), promised=True)
         for entry in rule.by_class
-        if rule.method != "fixed" and entry.u > 0
+        if rule.method not in ("fixed", TRACKED) and entry.u > 0
     ]
 
 
