@@ -1,6 +1,7 @@
 """Our own entries in the race, and the limit."""
 
 import math
+from functools import partial
 
 import numpy as np
 from scipy import stats
@@ -19,9 +20,9 @@ def audit_of(stream):
     return rule.audit(stream.p[held_out], stream.y[held_out])
 
 
-def ours(stream, window):
+def ours(stream, window, unit="row"):
     """Any alert counts, even a true breach by an unlucky calibration."""
-    return _first_alert(cm.Monitor(audit_of(stream), seed=stream.run), stream, window, 0)
+    return _first_alert(cm.Monitor(audit_of(stream), seed=stream.run, unit=unit), stream, window, 0)
 
 
 def envelope(stream, window):
@@ -66,4 +67,9 @@ def _density(law, p, scenario):
     )
 
 
-CONTENDERS = {OURS: ours, LIMIT: limit, ENVELOPE: envelope}
+CONTENDERS = {
+    OURS: ours,
+    f"{OURS}, unit = window": partial(ours, unit="window"),
+    LIMIT: limit,
+    ENVELOPE: envelope,
+}

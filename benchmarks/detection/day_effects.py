@@ -1,9 +1,8 @@
-"""False alerts, short rules, envelopes and delays when each day has luck of its own."""
+"""False alerts, short rules and envelopes when each day has luck of its own."""
 
 import argparse
 from dataclasses import dataclass
 from datetime import timedelta
-from itertools import product
 
 import numpy as np
 from scipy.signal import lfilter
@@ -11,8 +10,6 @@ from scipy.special import expit, logit, ndtr
 
 from benchmarks.detection.days import (
     AUDITED_DAYS,
-    CLEAN_DAYS,
-    HARMED_DAYS,
     REFERENCE_DAYS,
     ShuffledDays,
     real_days,
@@ -23,7 +20,7 @@ from conformal_monitor.settings.combined import Settings
 
 _SHARES = np.array([0.7, 0.3])
 _HEADLINE = ("coverage:0", "coverage:1", "deferral", "wrong_singleton")
-_CALIBRATIONS_A_RUN = 10
+_CALIBRATIONS_A_RUN = 5
 
 
 def registered(p, y, day, settings):
@@ -132,20 +129,6 @@ def short_rules(log, runs, timed=True):
     ]
 
 
-def delay(log, runs, timed):
-    ends = [list(verdicts(log, run, timed))[-1] for run in range(runs)]
-    waits = [v.window - CLEAN_DAYS + (v.status == "ok") for v in ends if v.window > CLEAN_DAYS]
-    return spelled(waits)
-
-
-def spelled(waits):
-    low, median, high = (
-        f">{HARMED_DAYS}" if wait > HARMED_DAYS else f"{wait:g}"
-        for wait in np.quantile(waits, [0.25, 0.5, 0.75])
-    )
-    return f"{median} ({low} to {high})"
-
-
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", help="with hotel_scored.csv.gz and elec2_scored.csv.gz")
@@ -179,14 +162,6 @@ def main():
         (
             [log.name, *quiet(log, options.runs, False, "row"), *short_rules(log, 200, False)]
             for log in real
-        ),
-    )
-    print_table(
-        ["log", "fall of the logit", "days to an alert", "from a reference without times"],
-        (
-            [log.name, fall]
-            + [delay(Real(log.name, log.folder, fall), options.runs, t) for t in (True, False)]
-            for log, fall in product(real, (1, 2, 4))
         ),
     )
 

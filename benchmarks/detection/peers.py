@@ -10,9 +10,11 @@ from functools import lru_cache, partial
 
 import numpy as np
 
+from benchmarks.detection.days import ShuffledDays
 from benchmarks.detection.streams import Stream, scenarios
 
 LEVEL = 0.05
+DAY = "day"  # in place of a window's size, for a real log
 
 
 def conformal_p_values(scores, rng):
@@ -128,7 +130,7 @@ def evidently(method, corrected, stream, window):
     from evidently.legacy.calculations.stattests import get_stattest
     from evidently.legacy.core import ColumnType
 
-    tests = 2 * (len(stream.y) - stream.start) / window
+    tests = 2 * len(list(stream.windows(window)))
     head = slice(stream.start)
     references = [pd.Series(stream.p[head][stream.y[head] == c]) for c in (0, 1)]
     for row, rows in stream.windows(window, stream.first_counted):
@@ -148,14 +150,25 @@ def nannyml(stream, window):
     import pandas as pd
 
     frame = pd.DataFrame({"p": stream.p, "y": stream.y, "hard": (stream.p > 0.4).astype(int)})
+    chunks = {"chunk_size": window}
+    if window == DAY:
+        frame["time"] = pd.Timestamp("2020-01-01") + pd.to_timedelta(stream.day, "D")
+        chunks = {"chunk_period": "D", "timestamp_column_name": "time"}
     calculator = nml.PerformanceCalculator(
         y_pred_proba="p",
         y_pred="hard",
         y_true="y",
         problem_type="classification_binary",
         metrics=["roc_auc", "recall", "specificity"],
-        chunk_size=window,
+        **chunks,
     ).fit(frame[: stream.start])
+    if window == DAY:
+        firsts = [row for row, _ in stream.windows(first_row=stream.first_counted)]
+        result = calculator.calculate(frame[stream.start + firsts[0] :].reset_index(drop=True))
+        alerts = result.filter(period="analysis").to_df().xs("alert", axis=1, level=1).any(axis=1)
+        return next(
+            (row for row, alert in zip(firsts, alerts[-len(firsts) :], strict=True) if alert), None
+        )
     for row, rows in stream.windows(10 * window, stream.first_counted):
         result = calculator.calculate(frame[rows].reset_index(drop=True))
         table = result.filter(period="analysis").to_df().tail(len(frame[rows]) // window)
@@ -192,6 +205,9 @@ PEERS = {
 
 @lru_cache(maxsize=1)
 def stream_of(window, scenario, run):
+    if window == DAY:
+        name, folder, fall = json.loads(scenario)
+        return ShuffledDays(name, folder, run, fall)
     return Stream(next(s for s in scenarios(window) if s.name == scenario), run)
 
 
