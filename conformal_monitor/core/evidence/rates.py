@@ -28,13 +28,15 @@ def bet_on_window_rates(
     rates: Floats,
     cases: Floats,
     usual_cases: Floats,
+    together: float = 1,
 ) -> None:
     """The same, however the cases of a window depend on each other.
 
     A window counts by its cases, up to a little more than the earlier ones' ``usual_cases``.
+    Windows that may share their luck, so many ``together``, count as one: by their geometric mean.
     """
     weights = np.minimum(cases / np.maximum(_FULL_WINDOW * usual_cases, 1), 1)
-    log_factors = np.log1p((weights * (rates / limits - 1))[:, None] * _RISKED)
+    log_factors = np.log1p((weights * (rates / limits - 1))[:, None] * _RISKED) / together
     marked, total = (np.rint(own).astype(np.int64) for own in (rates * cases, cases))
     wealth.bet(window, np.log(stakes / len(_RISKED))[:, None], log_factors, marked, total)
 

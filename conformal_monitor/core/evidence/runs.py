@@ -154,7 +154,7 @@ class Scan:
 
         mean, hidden = run.mean, self._unseen + self._unseen_daily
         luck = mean.luck + level.luck
-        belief, growth = self._correlated(run, rest, inside, noise / (between + noise), freedom)
+        belief, growth, alike = self._correlated(run, rest, inside, 1 - share, freedom)
         seen = (mean.noise + level.noise + luck * between) * growth + TINY
         assumed = luck * self._unseen + np.minimum(luck * self.per_day, 1.5) * self._unseen_daily
         error = np.sqrt(seen + assumed)
@@ -169,7 +169,7 @@ class Scan:
         z = np.where(rose, np.minimum(gap / error, unskewed), -gap / error)
 
         # Windows that resemble their neighbours show their variance less well.
-        worth = np.maximum(freedom / (1 + caution), 1)
+        worth = np.maximum(freedom / np.maximum(1 + caution, alike), 1)
         worth += _STEADY_FREEDOM * (1 - caution) * (freedom > WEEK)
         tails = stdtr(np.minimum(worth * (1 + assumed / seen) ** 2, 1e4), -z)
         if self.older is None:
@@ -259,8 +259,10 @@ class Scan:
 
     def _correlated(
         self, run: _Sums, rest: _Sums, inside: Bools, noisy: Floats, freedom: Floats
-    ) -> tuple[Floats, Floats]:
-        """How likely each correlation of luck is (by REML), and its factor on a gap's variance."""
+    ) -> tuple[Floats, Floats, Floats]:
+        """For each correlation of luck: how likely it is (by REML), its factor on the variance of
+        a gap, and how many windows in a row are then worth one.
+        """
         choices = _CORRELATIONS | (_CORRELATIONS_WITHIN_A_DAY if self.per_day > 1 else {})
         of_luck, prior = np.array(list(choices.items())).T[:, :, None]
         share = 1 - noisy / (1 + 1 / np.sqrt(freedom + 1))  # of luck, on the high side
@@ -276,10 +278,12 @@ class Scan:
         belief = np.exp(log_belief - log_belief.max(axis=0))
 
         fading = 2 * of_luck * (1 - of_luck**sizes) / (1 - of_luck) ** 2 / sizes
-        in_means = ((1 + of_luck) / (1 - of_luck) - fading) / sizes
-        longer = in_means.sum(axis=0) / (1 / sizes).sum(axis=0)
+        # Luck that lasts within a day may well be the whole day's.
+        shared = np.where(of_luck > max(_CORRELATIONS), self.per_day, 1)
+        in_means = np.maximum((1 + of_luck) / (1 - of_luck) - fading, np.minimum(shared, sizes))
+        longer = (in_means / sizes).sum(axis=0) / (1 / sizes).sum(axis=0)
         growth = np.maximum(fresh / (1 - correlation**2), 1) * (1 + share * (longer - 1))
-        return belief / belief.sum(axis=0), growth
+        return belief / belief.sum(axis=0), growth, 1 + share * (shared - 1)
 
 
 def _pick(arrays: tuple[Floats, ...], at: tuple[Ints, Ints]) -> list[Floats]:

@@ -34,7 +34,8 @@ class WindowBreachTest(BreachTest):
             return
         rates, cases = reading = self._read(counts)
         stakes, usual = self._stakes(step) / 2, self._series.usual_cases()
-        bet_on_window_rates(self.wealth, window, stakes, self.ceilings, rates, cases, usual)
+        a_day = max(self._reference.per_day, 1)
+        bet_on_window_rates(self.wealth, window, stakes, self.ceilings, rates, cases, usual, a_day)
         self._series.add(reading, window)
         runs = self._series.runs(self.ceilings)
         self._runs = np.array([np.log(stakes / runs.chance), runs.length])
