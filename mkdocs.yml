@@ -56,6 +56,7 @@ nav:
   - Concepts:
       - concepts/guarantees.md
       - concepts/detection.md
+      - concepts/windows.md
       - concepts/recalibration.md
       - concepts/glossary.md
   - Guides:

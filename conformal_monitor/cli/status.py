@@ -16,6 +16,7 @@ from conformal_monitor.core.wording import NOTHING, counted, moment, percent, sh
 
 if TYPE_CHECKING:
     from conformal_monitor.core.history import History
+    from conformal_monitor.core.verdict import Verdict
     from conformal_monitor.reporting.situation import Situation
 
 _OneName = Annotated[
@@ -126,6 +127,11 @@ def _trend(history: "History") -> str:
     return "".join(signs)[-_TREND_WIDTH:]
 
 
+def _unit(verdict: "Verdict") -> Json:
+    unit = verdict.unit
+    return {"name": unit.name, "learning": unit.learning, "message": unit.sentence(verdict.audit)}
+
+
 def _as_json(model: "Situation") -> Json:
     recent = model.history.windows[-RECENT_WINDOWS:]
     return {
@@ -137,6 +143,7 @@ def _as_json(model: "Situation") -> Json:
         "step": model.step.value,
         "challenger": model.history.standing.challenger,
         "undelivered_alerts": model.history.standing.undelivered,
+        "unit": _unit(recent[-1].verdict) if recent else None,
         "last_window": window_rows.as_json(recent[-1]) if recent else None,
         "trend": [str(record.verdict.status) for record in recent],
     }

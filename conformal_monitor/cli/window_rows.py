@@ -59,6 +59,7 @@ def as_json(record: "WindowRecord") -> Json:
         "coverage": {str(label): rate for label, rate in verdict.coverage.items()},
         "deferral": verdict.table.rate("deferral"),
         "estimated": verdict.estimated and verdict.estimated.to_dict() | {"assumes": ASSUMPTION},
+        "unit": verdict.unit.name,
         "onset": verdict.onset,
         "explanation": verdict.explanation,
         "notices": list(dict.fromkeys([*record.notices, *verdict.notices])),

@@ -62,7 +62,7 @@ class Unit:
             remedy = "If days or batches have their own luck, set unit to window."
             if self.reason == "earlier":
                 remedy = "The next baseline chooses afresh."
-            return f"Rows are the unit, {why}. {remedy}"
+            return f"Rows are the unit, {why}." + f" {remedy}" * (self.reason != "asked")
         seen = self.variation.windows
         if self.learning:
             return (

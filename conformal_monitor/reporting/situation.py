@@ -93,6 +93,7 @@ def assess(history: History) -> Situation:
     else:
         facts = [("Why", standing.silence), *remarks]
         facts += [] if incident is None else _aftermath(history, incident)
+    facts.append(("Unit", _unit(history)))
     return Situation(history, tuple(fact for fact in facts if fact[1]), incident)
 
 
@@ -104,6 +105,14 @@ def waiting_for_labels(windows: int) -> str:
         "Until those are in, or look like a fair sample, only a breach that no missing label "
         "could undo is reported."
     )
+
+
+def _unit(history: History) -> str:
+    """As of the last window. Before the first, the kind of window is not known yet."""
+    if not history.windows:
+        return ""
+    verdict = history.windows[-1].verdict
+    return verdict.unit.sentence(verdict.audit)
 
 
 def _estimated(history: History) -> str:
