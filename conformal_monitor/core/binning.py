@@ -296,10 +296,14 @@ class SetBinning(Binning):
 
     def _best_and_bins(self, values: Floats) -> tuple[Ints, Ints]:
         scores = self._scores(values)
-        bins = np.zeros(scores.shape, np.int8 if self.n_bins < 128 else np.int64)
-        for cuts in np.ascontiguousarray(self._padded_cuts.T):
-            bins += cuts < scores
-        return scores.argmin(axis=1), bins.astype(np.int64)
+        # Among many classes, nearly every score lies beyond its class's last cut.
+        bins = np.tile([len(cuts) for cuts in self.class_cuts], (len(scores), 1))
+        rows, classes = np.nonzero(scores <= [cuts[-1] for cuts in self.class_cuts])
+        near, below = scores[rows, classes], np.zeros(len(rows), np.int64)
+        for cuts in self._padded_cuts.T:
+            below += cuts[classes] < near
+        bins[rows, classes] = below
+        return scores.argmin(axis=1), bins
 
     def tally(
         self, codes: Ints, view: Ints, bins: Ints, others: Ints, weights: Ints | None = None

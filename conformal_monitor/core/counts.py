@@ -1,6 +1,7 @@
 """What is left of a window once it has been counted."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
@@ -63,11 +64,11 @@ class Counts:
         self.cells.setflags(write=False)
         self.views.setflags(write=False)
 
-    @property
+    @cached_property
     def rows(self) -> int:
         return int(self.views.sum())
 
-    @property
+    @cached_property
     def labelled(self) -> int:
         return int(self.views[:-1].sum())
 
