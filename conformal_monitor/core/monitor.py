@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterator, Mapping, Sequence
+from copy import copy
 from dataclasses import replace
 from datetime import timedelta
 from functools import cached_property, partial
@@ -35,6 +36,7 @@ Alarm = Literal["evidence", "envelope"]
 BREACH_SHARE = 0.2  # of false_alarm, until the drift test has fired on the rest
 _WEAK_BELOW = 30  # labelled rows
 _MOST_REASONS = 3
+_WINDOWS_BEHIND_A_REPAIR = 3  # which may have been harmed, though no alert had come yet
 
 
 class Monitor:
@@ -167,10 +169,11 @@ class Monitor:
         notices = self._mix.update(even, window)
         if counts.labelled < _WEAK_BELOW:
             notices.append(self._weak_window(counts, unit))
-        # Windows of an incident would widen the envelopes that are meant to show it.
-        is_calm = all(finding.kind == "segment" for finding in self._findings.values())
-        if self._dispersion is not None and is_calm:
-            self._dispersion.add(self.audit.rule.table(counts))
+        if self._dispersion is not None:
+            self._dispersion.add(self.audit.rule.table(counts), window)
+            if onsets := [f.onset for f in self._findings.values() if f.kind != "segment"]:
+                self._dispersion.forget_since(min(onsets))
+                unit = self.unit
         return self._verdict(counts, window, segments, notices, unit)
 
     def preview(
@@ -303,7 +306,9 @@ class Monitor:
         fresh._breach_step = self._breach_step * same_rule
         fresh._breach.inherit(self._breach, limits, self._breach_step - fresh._breach_step)
         if fresh._dispersion is not None and self._dispersion is not None:
-            fresh._dispersion.learn_from(self._dispersion, MOST_INHERITED)
+            calm = copy(self._dispersion)
+            calm.forget_since(self._window + 1 - _WINDOWS_BEHIND_A_REPAIR)
+            fresh._dispersion.learn_from(calm, MOST_INHERITED)
             spent = None if same_rule else self._findings
             fresh._drift.inherit(self._drift, self._drift_step, spent)
         if isinstance(fresh._mix, WindowMixWatch) and isinstance(self._mix, WindowMixWatch):

@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 _ASSUMED = 0.05  # the correlation of a window's cases, until a few windows have been seen
 _STRONGEST = 0.8
+_REVOCABLE = 12  # the latest windows, which can still be taken out again
 _MOST_CLASSES_FOR_MASKS = 30
 
 
@@ -67,12 +68,21 @@ class Dispersion:
         self._masks: Floats | None = None
         self._sums = np.zeros((5, len(kpis)))  # of 1, n, nn, k and kk / n
         self._earlier = np.zeros((2, len(kpis)))  # another stretch's correlation, and its worth
+        self._latest = np.zeros((0, 3, len(kpis)))  # each window's number, k and n
         for table in tables:
-            self.add(table)
+            self._sums += _terms(*self._counts(table))
 
-    def add(self, table: "Table") -> None:
+    def add(self, table: "Table", window: int) -> None:
         k, n = self._counts(table)
-        self._sums = self._sums + np.array([n > 0, n, n * n, k, k * k / np.maximum(n, 1)])
+        self._sums = self._sums + _terms(k, n)
+        self._latest = np.vstack([self._latest, [[np.full(len(k), window), k, n]]])[-_REVOCABLE:]
+
+    def forget_since(self, onset: int) -> None:
+        """The windows of a change would widen the envelopes that are meant to show it."""
+        is_later = self._latest[:, 0, 0] >= onset
+        for _, k, n in self._latest[is_later]:
+            self._sums = self._sums - _terms(k, n)
+        self._sums, self._latest = self._sums * (self._sums[0] > 0), self._latest[~is_later]
 
     def learn_from(self, other: "Dispersion", most: float = np.inf) -> None:
         """Take in windows of another level, as at ``most`` so many."""
@@ -91,11 +101,12 @@ class Dispersion:
         return Variation(dict(zip(keys, rounded, strict=True)), windows, round(audit_windows, 1))
 
     def state(self) -> str:
-        return encode(np.vstack([self._sums, self._earlier]), "<f8")
+        return encode(np.vstack([self._sums, self._earlier, *self._latest]), "<f8")
 
     def restore(self, state: str) -> None:
-        stored = decode(state, "<f8").reshape(7, len(self._kpis))
-        self._sums, self._earlier = stored[:5], stored[5:]
+        stored = decode(state, "<f8").reshape(-1, len(self._kpis))
+        self._sums, self._earlier = stored[:5], stored[5:7].reshape(self._earlier.shape)
+        self._latest = stored[7:].reshape(-1, 3, len(self._kpis))
 
     def _counts(self, table: "Table") -> Floats:
         if table.weights is not None or len(table.classes) > _MOST_CLASSES_FOR_MASKS:
@@ -116,3 +127,7 @@ class Dispersion:
         earlier, earlier_worth = self._earlier
         total = correlation * worth + earlier * earlier_worth
         return total / np.maximum(worth + earlier_worth, 1e-9), worth + earlier_worth
+
+
+def _terms(k: Floats, n: Floats) -> Floats:
+    return np.array([n > 0, n, n * n, k, k * k / np.maximum(n, 1)])

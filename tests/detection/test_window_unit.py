@@ -71,8 +71,9 @@ def test_harm_is_a_breach_of_its_class_within_days(rng):
     waits = []
     for _ in range(7):
         monitor = cm.Monitor(audited(rng))
-        run(monitor, rng, 10)
+        calm = run(monitor, rng, 10)[-1].unit.variation.of("coverage:1")
         verdicts = run(monitor, rng, 10, harm=(0, 1.5))
+        assert verdicts[-1].unit.variation.of("coverage:1") < 1.5 * calm
         waits.append(wait(verdicts, ["breach"]))
         assert verdicts[-1].broken == (1,)
         assert abs(verdicts[-1].onset - 11) <= 1
