@@ -16,7 +16,7 @@ from conformal_monitor.loop.interfaces import WindowSource
 from conformal_monitor.loop.open_windows import OpenWindows
 
 # A window with all its labels stays open to corrections for as long as that is cheap.
-_FEWEST_WATCHED, _MOST_WATCHED, _ROWS_WATCHED = 12, 100, 200_000
+_FEWEST_WATCHED, _MOST_WATCHED, _ROWS_WATCHED = 12, 100, 50_000
 
 
 def remember(draft: Draft, counted: WindowCounts) -> None:

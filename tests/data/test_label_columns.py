@@ -1,11 +1,14 @@
 """The chance and the time of a label, on every engine."""
 
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
 
 import conformal_monitor as cm
 from conformal_monitor.core.inputs import UNLABELLED
+from conformal_monitor.data.log import open_log
 from conformal_monitor.data.reference import read_reference
 from tests.data.logs import RULE, audit, make_log, settings_for
 from tests.data.test_engines import ENGINES, placed, spark  # noqa: F401
@@ -96,3 +99,30 @@ def test_a_reference_of_early_labels_is_called_unfair():
     for known, is_unfair in ((early | (log.index % 5 == 0), True), (random, False)):
         rows = read_reference(settings_for(), log.assign(y=log["y"].where(known)))
         assert any("no fair sample" in notice for notice in rows.notices) == is_unfair
+
+
+@pytest.mark.parametrize("apart", [False, True], ids=["filled in", "in another file"])
+def test_late_labels_are_found_without_reading_the_files_of_final_windows(tmp_path, apart):
+    log, folder = make_log(72 * 30 + 1), tmp_path / "log"
+    early = log.assign(y=log["y"].where(log.index < 72 * 25))
+    options = DAILY | ({"labels": tmp_path / "labels.csv"} if apart else {})
+    folder.mkdir()
+
+    def write(rows, days, moment):
+        rows[["id", "y"]].to_csv(tmp_path / "labels.csv", index=False)
+        for day in days:
+            own = rows[72 * day : 72 * day + 72]
+            own.drop(columns=["y"] * apart).to_csv(folder / f"{day}.csv", index=False)
+            os.utime(folder / f"{day}.csv", (moment + day, moment + day))
+
+    write(early, range(31), 1.8e9)
+    counted, position = audit(folder, **options)
+    write(log, () if apart else range(25, 30), 1.81e9)
+    for day in range(20):  # unreadable, with the same size and time
+        path = folder / f"{day}.csv"
+        path.write_bytes(b"\1" * path.stat().st_size)
+        os.utime(path, (1.8e9 + day, 1.8e9 + day))
+    with open_log(settings_for(**options), RULE.classes, folder, position=position) as opened:
+        changed = opened.changed([(each.window, each.digest) for each in counted[22:]], False)
+        assert [each.labelled for each in opened.count(changed, RULE, {}.get)] == [72] * 5
+        assert opened.closed_windows() == []

@@ -1,17 +1,29 @@
 """For a log in order of time: the files that hold only audited rows, and need no reading."""
 
 from collections.abc import Mapping, Sequence
+from typing import NamedTuple
 
 from conformal_monitor.core.formats import Json
 from conformal_monitor.data.backends.files import Extent, File, joint_stamp
 
 _MOST_EXCEPTIONS = 64
+_MOST_MARKS = 48
+
+
+class _Mark(NamedTuple):
+    """The files modified up to a moment: the sum of their stamps, their rows, their last time."""
+
+    modified: int
+    stamps: int
+    rows: int
+    last: int
 
 
 class AuditedFiles:
     """Audited are the files modified up to a moment, with a few exceptions.
 
-    The bookmark has a hash of their names, sizes and times. If that differs, all files are read.
+    The bookmark has a hash of their names, sizes and times. If that differs, as when labels are
+    filled in, the files after the last of its marks that still holds are read.
     """
 
     def __init__(self, files: Sequence[File], bookmark: Json) -> None:
@@ -23,6 +35,23 @@ class AuditedFiles:
         self.intact = joint_stamp(audited) == bookmark.get("stamp")
         self._bookmark = bookmark if self.intact else {}
         self._files, self._audited = files, audited if self.intact else []
+        self._marks = [_Mark(*mark) for mark in bookmark.get("marks", ())]
+        while self._marks and not self.intact:
+            mark = self._marks[-1]
+            older = [file for file in files if file.modified <= mark.modified]
+            if _sum_of_stamps(older) == mark.stamps:
+                self._audited = older
+                self._bookmark = bookmark | {
+                    "all_audited": False,
+                    "modified": mark.modified,
+                    "except": [],
+                    "stamp": joint_stamp(older),
+                    "rows": mark.rows,
+                    "last": mark.last,
+                    "marks": [list(mark) for mark in self._marks],
+                }
+                break
+            self._marks.pop()
         skipped = {file.path for file in self._audited}
         self.fresh = [file for file in files if file.path not in skipped]
         self.rows: int = self._bookmark.get("rows", 0)
@@ -35,7 +64,9 @@ class AuditedFiles:
         if since > self._bookmark["last"]:
             return self.fresh
         # No audited row is further ahead of its file's modification time than the lead.
-        early = {f.path for f in self._audited if f.modified + self._bookmark["lead"] < since}
+        until = since - self._bookmark["lead"] - 1
+        until = max([until, *(mark.modified for mark in self._marks if mark.last < since)])
+        early = {file.path for file in self._audited if file.modified <= until}
         return [file for file in self._files if file.path not in early]
 
     def bookmark(self, key: int, extents: Mapping[str, Extent]) -> Json:
@@ -61,7 +92,32 @@ class AuditedFiles:
             "rows": sum(part[0] for part in parts),
             "last": max((part[1] for part in parts), default=0),
             "lead": max((part[2] for part in parts), default=0),
+            "marks": [list(mark) for mark in self._marks_with(added, extents)],
         }
+
+    def _marks_with(self, added: Sequence[File], extents: Mapping[str, Extent]) -> list[_Mark]:
+        """Marks lie closest among the latest files, where windows are still open to labels."""
+        taken = {file.path for file in added}
+        first_left = min((f.modified for f in self.fresh if f.path not in taken), default=None)
+        newest = max((file.modified for file in self._audited), default=-1)
+        mark = _Mark(
+            newest, _sum_of_stamps(self._audited), self.rows, self._bookmark.get("last", 0)
+        )
+        marks = {own.modified: own for own in self._marks}
+        for file in sorted(added, key=lambda file: file.modified):
+            extent = extents.get(file.path)
+            mark = _Mark(
+                max(mark.modified, file.modified),
+                mark.stamps + _sum_of_stamps([file]),
+                mark.rows + (extent.rows if extent else 0),
+                max(mark.last, extent.last) if extent else mark.last,
+            )
+            if first_left is None or mark.modified < first_left:
+                marks[mark.modified] = mark
+        kept = list(marks.values())
+        while len(kept) > _MOST_MARKS:
+            kept = kept[: -_MOST_MARKS // 2 : 2] + kept[-_MOST_MARKS // 2 :]
+        return kept
 
 
 class DatedFiles(AuditedFiles):
@@ -92,3 +148,7 @@ class DatedFiles(AuditedFiles):
 
     def _before(self, key: int) -> list[File]:
         return [file for file in self._files if self._stated[file.path].last < key]
+
+
+def _sum_of_stamps(files: Sequence[File]) -> int:
+    return sum(int(file.stamp, 16) >> 16 for file in files)
