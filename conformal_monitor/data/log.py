@@ -35,6 +35,7 @@ from conformal_monitor.data.query.counting import WindowCounter
 from conformal_monitor.data.query.inputs import Features, Scorer, values_of
 from conformal_monitor.data.query.label_bias import BiasWatch
 from conformal_monitor.data.query.label_join import LabelJoin
+from conformal_monitor.data.query.plain_frame import PlainFrame
 from conformal_monitor.data.query.sampling import fetch_rows
 from conformal_monitor.data.rows import Rows, as_objects, labels_of
 from conformal_monitor.data.windows.by_rows import RowCutter
@@ -45,7 +46,7 @@ from conformal_monitor.settings.combined import Settings
 __all__ = ["Log", "WindowCounts", "open_log"]
 
 _WINDOWS_A_STATEMENT = 1_000
-_ROWS_TO_COMPARE = 50_000
+_ROWS_TO_COMPARE, _SCORES_TO_COMPARE = 50_000, 5_000_000
 _ROWS_TO_TELL_DIRECTION = 5_000
 
 
@@ -56,14 +57,16 @@ def open_log(
     scorer: Callable[[], Scorer] | None = None,
     exclude_ids: Callable[[], Collection[str]] | None = None,
     position: Json | None = None,
+    registered_id: Callable[[], str | None] | None = None,
 ) -> "Log":
     """The log in ``source``, or else in ``settings.data``, from ``position`` on.
 
-    ``scorer`` is called only if the log has no probabilities, ``exclude_ids`` only if it has ids.
+    ``scorer`` is called only if the log has no probabilities, ``exclude_ids`` only if it has ids,
+    and ``registered_id`` only if labels are to be joined by an id that no option names.
     """
     with ExitStack() as stack:
         log = Log(settings, tuple(classes), source, position or {}, stack)
-        log.connect(scorer, exclude_ids or tuple)
+        log.connect(scorer, exclude_ids or tuple, registered_id)
         log.resources = stack.pop_all()
     return log
 
@@ -90,7 +93,10 @@ class Log:
         self.resources = stack
 
     def connect(
-        self, scorer: Callable[[], Scorer] | None, exclude_ids: Callable[[], Collection[str]]
+        self,
+        scorer: Callable[[], Scorer] | None,
+        exclude_ids: Callable[[], Collection[str]],
+        registered_id: Callable[[], str | None] | None,
     ) -> None:
         """Find the columns, and decide where the rows are counted."""
         settings, sources = self._settings, self._sources
@@ -98,7 +104,7 @@ class Log:
             sources.reading.notice(f"{sources.log.origin} has no rows yet.")
             return
         names, origin = sources.log.names, sources.log.origin
-        join = self._join = LabelJoin(settings, sources, needs_time=bool(settings.every))
+        join = self._join = LabelJoin(settings, sources, bool(settings.every), registered_id)
         join.use_classes(self._classes)
         join.excluded, join.by_time = exclude_ids, "t" in join.fields
         scores = find_scores(settings, sources.log, self._classes)
@@ -169,8 +175,11 @@ class Log:
         """A row goes to the rule that it logs, if ``rules`` knows it, and else to ``default``."""
         coded, counted = len(self._classes) > 2 or default.own_scores, []
         for some in _batched(windows):
-            relation = self._cutter.select(some[0].number, some[-1].number, self._fields, coded)
             again = some[0].number <= self._cutter.done
+            if not again and (plain := self._plain(some)) and (batch := plain.count(default)):
+                counted += batch
+                continue
+            relation = self._cutter.select(some[0].number, some[-1].number, self._fields, coded)
             if not again:
                 unripe = (
                     self._cutter.last_ended() - self._cutter.last_closed()
@@ -336,6 +345,10 @@ class Log:
         sql = f"SELECT r.*, {late} AS late FROM ({relation.sql}) r"
         return replace(relation, sql=sql, columns=(*relation.columns, "late"))
 
+    def _plain(self, windows: Sequence[Window]) -> PlainFrame | None:
+        positions = self._cutter.positions(windows[0].number, windows[-1].number)
+        return PlainFrame.find(self._join, self._fields, self._counter.scores, windows, positions)
+
     def _look_for_mistakes(self, counted: Sequence[WindowCounts], rule: Rule) -> None:
         """Two mistakes of a first audit that its counts alone would not show."""
         if self._position or counted[0].window.number > 1:
@@ -343,10 +356,14 @@ class Log:
         closed = counted[: self._cutter.last_closed()]
         totals = [sum(c.rows for c in each.by_rule.values()) for each in closed]
         if any(c.labelled for each in closed for c in each.by_rule.values()):
-            last = bisect_right(list(accumulate(totals)), _ROWS_TO_COMPARE)
+            most = min(_ROWS_TO_COMPARE, _SCORES_TO_COMPARE // len(self._classes))
+            last = bisect_right(list(accumulate(totals)), most)
             is_local = isinstance(self._sources.log, LocalSource)
             if last and is_local and "uid" not in self._fields and not rule.own_scores:
-                self._notices(about_overlap(rule, self.rows(1, last)))
+                plain = self._plain([each.window for each in closed[:last]])
+                self._notices(
+                    about_overlap(rule, plain.rows(rule) if plain else self.rows(1, last))
+                )
         elif sum(totals) and not any(each.unknown_labels for each in closed):
             self._notices(about_join(self._join, self._fields))
 

@@ -92,6 +92,7 @@ def _read_a_window(name: str, settings: Settings) -> str:
         rule.classes,
         scorer=lambda: registry.scorer(client, name, version),
         position=MlflowLedger(client, name).state().position,
+        registered_id=lambda: registry.id_column(client, name, version),
     ) as log:
         windows = log.closed_windows()
         if windows:

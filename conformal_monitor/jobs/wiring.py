@@ -122,6 +122,7 @@ class Model(ExitStack):
             scorer=lambda: models.scorer(*champion),
             exclude_ids=lambda: models.reference_ids(*champion),
             position=draft.state.position,
+            registered_id=lambda: models.id_column(*champion),
         )
         return self.enter_context(log)
 

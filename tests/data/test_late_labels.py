@@ -123,3 +123,13 @@ def test_rows_used_at_registration_are_never_a_window(store, cli):
     windows = [json.loads(line) for line in done.out.splitlines()]
     assert [(w["rows"], w["labelled"]) for w in windows] == [(250, 200)] * 2
     assert "1,000 rows were used at registration" in done.err
+
+
+def test_labels_are_joined_by_the_id_of_registration(store):
+    columns = {"label": "y", "probability": "p"}
+    named = {"id": "call_id"}
+    cm.register("m", None, make_log(1_000, seed=2).rename(columns=named), id="call_id", **columns)
+    log = make_log().rename(columns=named)
+    log[["call_id", "y"]].to_csv("labels.csv", index=False)
+    result = cm.audit("m", log.drop(columns="y"), labels="labels.csv", rows=300, **columns)
+    assert result.to_frame().labelled.tolist() == [300]

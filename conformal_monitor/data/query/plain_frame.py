@@ -69,9 +69,9 @@ class PlainFrame:
         except InputError:
             return None
 
-    def head(self, rows: int, rule: Rule) -> Rows:
-        proba = rule.checked(self._values(slice(rows)))
-        return Rows(rule.classes, proba, labels_of(self.codes[:rows], rule.classes))
+    def rows(self, rule: Rule) -> Rows:
+        proba = rule.checked(self._values(slice(None)))
+        return Rows(rule.classes, proba, labels_of(self.codes, rule.classes))
 
     def _count(self, window: Window, rule: Rule, start: int, size: int) -> WindowCounts:
         k = len(rule.classes)
