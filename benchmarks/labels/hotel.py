@@ -1,14 +1,13 @@
 """The hotel log with its real label delays.
 
     python -m benchmarks.labels.hotel DATA_FOLDER estimates
-    python -m benchmarks.labels.hotel DATA_FOLDER alerts --runs 40
+    python -m benchmarks.labels.hotel DATA_FOLDER alerts --runs 20
 
 ``estimates`` replays the log week by week, and sets each week's first figures against its last.
 ``alerts`` puts whole days in random order, each with its delays, so that nothing drifts.
 """
 
 import argparse
-from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 
@@ -121,28 +120,21 @@ def with_fall(log, since, fall):
 
 
 def alerts(log, runs):
-    settings, rng, rows = (
-        make_settings(**DAILY),
-        np.random.default_rng(0),
-        [],
-    )
-    for run in range(runs):
+    """The last audit of a run has every label, so an alert in the last window may be later."""
+    settings, once = make_settings(**DAILY), make_settings(**DAILY, label_horizon="0")
+    rng, alerted = np.random.default_rng(0), 0
+    for run in range(1, runs + 1):
         days = shuffled(log, rng)
         audit, delayed = prepare(days, REFERENCE_DAYS, 1, settings)
-        row = {"late labels": first_alert(audit, delayed, settings)}
-        row["counted once"] = first_alert(audit, delayed, make_settings(**DAILY, label_horizon="0"))
-        row["no delay"] = first_alert(audit, replace(delayed, lags=0 * delayed.lags), settings)
-        if run < runs // 4:
-            changed = with_fall(days, REFERENCE_DAYS + 20, 2)
-            row["found"] = (
-                first_alert(*prepare(changed, REFERENCE_DAYS, 1, settings), settings) - 20
-            )
-        rows.append(row)
-    table = pd.DataFrame(rows)
-    print(f"Runs of {runs} with a drift or breach alert, though nothing changed")
-    print(np.isfinite(table.drop(columns="found")).sum().to_string())
-    print("Days until a fall of 2 in the log odds of a stay raises an alert")
-    print(sorted(table["found"].dropna()))
+        found = {"open windows": first_alert(audit, delayed, settings)}
+        alerted += np.isfinite(found["open windows"])
+        if run % 5 == 1:
+            found["counted once"] = first_alert(audit, delayed, once)
+            changed = with_fall(days[days["day"] < REFERENCE_DAYS + 70], REFERENCE_DAYS + 10, 2)
+            audit, delayed = prepare(changed, REFERENCE_DAYS, 1, settings)
+            found["days after a real fall"] = first_alert(audit, delayed, settings) - 10
+            found["days to its last label"] = int((delayed.numbers + delayed.lags).max()) - 10
+        print(f"Run {run}, {alerted} false so far. First alert: {found}", flush=True)
 
 
 def first_alert(audit, log, settings):
@@ -154,7 +146,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("what", choices=["estimates", "alerts"])
-    parser.add_argument("--runs", type=int, default=40)
+    parser.add_argument("--runs", type=int, default=20)
     arguments = parser.parse_args()
     log = read(arguments.data)
     estimates(log) if arguments.what == "estimates" else alerts(log, arguments.runs)
