@@ -332,10 +332,15 @@ class Monitor:
             stored = Unit.from_dict(state.get("unit"), self.audit)
             chosen = Unit.choose(self._choice, self.audit, self._reference.span)
             # A baseline keeps the unit that it has evidence in, unless another is asked for.
-            if self._choice == "auto" and ("unit" in state or any(state["steps"])):
+            has_begun = self._window or state["unlabelled"] is not None
+            if (
+                self._choice == "auto"
+                and has_begun
+                and (stored.name == "window" or any(state["steps"]))
+            ):
                 chosen = Unit(stored.name, stored.reason)
             self._start(chosen)
-            if chosen.name == stored.name:
+            if chosen.name == stored.name and (has_begun or stored.name == "row"):
                 self._restore_tests(state)
             findings = {key: Finding.from_dict(stored) for key, stored in state["findings"]}
         except (KeyError, TypeError, ValueError, IndexError) as error:

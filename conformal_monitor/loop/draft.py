@@ -76,7 +76,11 @@ class Draft:
     def monitor(self, baseline: BaselineState) -> Monitor:
         if baseline.number not in self._monitors:
             audit = self.audit(baseline)
-            self._monitors[baseline.number] = self.settings.monitor(audit, baseline.monitor)
+            # A decision by hand names no windows, but the unit depends on their kind.
+            defined = (self.state.position or {}).get("definition", {})
+            windows = {key: defined.get(key) for key in ("rows", "every") if defined}
+            settings = self.settings.model_copy(update=windows)
+            self._monitors[baseline.number] = settings.monitor(audit, baseline.monitor)
         return self._monitors[baseline.number]
 
     def rule(self, rule_id: str) -> Rule | None:
