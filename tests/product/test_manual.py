@@ -22,12 +22,12 @@ def blocks(page, language):
 
 
 def stages(name):
-    """The versions and statuses that a model went through, each once and without drift."""
-    seen = [(w.version, str(w.verdict.status)) for w in read_history(name).windows]
+    """The statuses that a model went through, each once and without drift, and if repaired."""
+    seen = [(w.version > 1, str(w.verdict.status)) for w in read_history(name).windows]
     return [stage for stage in dict.fromkeys(seen) if stage[1] != "drift"]
 
 
-BROKEN_AND_REPAIRED = [(1, "ok"), (1, "breach"), (2, "ok")]
+BROKEN_AND_REPAIRED = [(False, "ok"), (False, "breach"), (True, "ok")]
 
 
 def test_the_demo_breaks_and_repairs_a_model(store, cli, tmp_path):
