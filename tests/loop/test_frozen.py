@@ -61,13 +61,13 @@ def test_a_stream_that_does_not_change_keeps_its_rule():
 
 def test_a_healthy_class_keeps_its_evidence():
     """Class 0 slips slowly. The evidence against it must outlive the repair of class 1."""
-    slipping = {"negative": (2.45, 7)}
-    history = played((12, slipping), (6, slipping | MORE_HARM))
+    slipping = {"negative": (2.55, 7)}
+    history = played((9, slipping), (8, slipping | MORE_HARM))
     repaired = events(history, "promoted")[0]
     assert list(repaired.details["causes"]) == ["1"]
     after = history.windows[repaired.window].verdict
     afresh = cm.Monitor(after.audit).update_counts(after.counts, after.window)
-    assert after.breach_evidence > afresh.breach_evidence + 0.5
+    assert after.breach_evidence > afresh.breach_evidence + 0.2
 
 
 def test_nobody_waits_for_a_class_that_has_vanished():

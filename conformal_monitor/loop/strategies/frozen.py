@@ -25,11 +25,11 @@ _DEBT, _URGENT_DEBT, _SLACK = 0.6, 1.0, 0.25
 _URGENT_AT_FIRST = 1.5  # times what alpha allows in a whole reference
 _IN_EVERY_SET = 0.25  # of alpha: the shortfall in a class's coverage so far that puts it there
 _TIGHTEST = 1 / 3  # of alpha
-_DESPERATE = 1.0
+_DESPERATE = 3  # allowances, missed in one run
 _CAUTIOUS_BELOW = 0.75  # of alpha: a milder caution is not worth another version
 _LEAST_GAIN = 0.03  # in deferral, for which caution is given back
 _WINDOWS_A_VERSION = 5  # on average; no caution is given back while versions come faster
-_RESERVE = 0.5  # of a class's worst run of misses, which it must hold in credit first
+_RESERVE = 0.9  # of a class's worst run of misses, which it must hold in credit first
 _RESTLESS = 2  # versions, after which the stream plainly does not stand still
 
 

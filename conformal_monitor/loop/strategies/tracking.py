@@ -22,6 +22,7 @@ _MOST_WINDOWS = 60
 _FEWEST_MISSES = 3  # likewise, the fewest cases that say where a threshold belongs
 _MOVE = 0.2  # of alpha: a smaller change of coverage is not worth a version
 _NO_TIE = 1e-6  # keeps two thresholds from meeting, where a set would hold both
+_RESERVE = 0.75  # of the worst run of misses so far
 _BEHIND = 4  # allowances
 
 
@@ -131,8 +132,13 @@ class Tracking(Strategy):
         return sample.scores[rows, at], weights.cumsum() / max(weights.sum(), 1)
 
 
+def _strain(own: ClassAccount) -> float:
+    """The share of its allowance that a class has used. Misses that come in bursts count ahead."""
+    return (own.owed + _RESERVE * own.worst_run) / own.allowance
+
+
 def _must_cover(own: ClassAccount) -> bool:
-    return own.owed >= own.allowance
+    return _strain(own) >= 1
 
 
 def _threshold(
@@ -143,7 +149,7 @@ def _threshold(
     (scores, shares), alpha = recent, own.request.alpha
     if len(scores) * alpha < _FEWEST_MISSES:
         return max(now, scores[0]) if own.owed > 0 and len(scores) else now
-    level = min(alpha * (1 - own.owed / own.allowance), 2 * alpha, (1 + alpha) / 2)
+    level = min(alpha * (1 - _strain(own)), 2 * alpha, (1 + alpha) / 2)
     return float(scores[np.searchsorted(shares, level)])
 
 
