@@ -58,7 +58,7 @@ _ON_A_PAGE = {
         "Keep the audits running: recalibration starts once it has enough rows. {reason}"
     ),
     NextStep.RECALIBRATE: (
-        "Make new thresholds with {recalibrate}. They restore coverage by deferring more."
+        "Make new thresholds with {recalibrate}. They restore coverage by deferring more. {reason}"
     ),
     NextStep.RETRAIN: "Retrain the model. {reason}",
     NextStep.REVISE_BUDGET: (
@@ -88,6 +88,11 @@ def headline(standing: Standing) -> str:
         return f"{changed} changed, with no sign of a broken promise"
     if standing.status == Status.OK and standing.step == NextStep.RETRAIN:
         return f"{subject} keeps its promises, but the model needs retraining"
+    if standing.status == Status.OK and standing.step in (
+        NextStep.AWAIT_ROWS,
+        NextStep.RECALIBRATE,
+    ):
+        return f"{subject} has fallen behind its promise, though no test has fired"
     if standing.status == Status.OK:
         return f"No sign of drift or a broken promise in version {standing.version}"
     if standing.step == NextStep.CHECK_DATA:
@@ -128,9 +133,19 @@ def in_hindsight(event: Event, history: History) -> str:
 
 
 def promotion(version: int, audit: Audit, details: Json) -> str:
+    kept = {f"coverage:{label}" for label in audit.rule.classes}
+    kept -= {f"coverage:{label}" for label in details.get("calibrated_at", audit.rule.classes)}
+    before = {kpi: rate for kpi, rate in details["before"].items() if kpi not in kept}
     return (
         f"Version {version} replaces version {details['parent']} as @champion{_origin(details)}. "
-        f"{_causes(details)}{profile_change(details['before'], details['after'], audit)}"
+        f"{_causes(details)}{profile_change(before, details['after'], audit)}"
+    )
+
+
+def debt(label: str, misses: float, since: int) -> str:
+    return (
+        f"Class {wording.shortened(label, 40)} has missed {misses:,.0f} cases more than its "
+        f"promise allows since window {since}. Luck may still explain that, so it is no breach."
     )
 
 

@@ -12,7 +12,7 @@ from conformal_monitor.core.verdict import Verdict
 from conformal_monitor.loop import messages, price
 from conformal_monitor.loop.draft import Draft
 from conformal_monitor.loop.interfaces import CannotPublishError, WindowSource
-from conformal_monitor.loop.state import Challenger, DueRecalibration
+from conformal_monitor.loop.state import Challenger, Debt, DueRecalibration
 from conformal_monitor.loop.strategies.base import Need
 
 Outcome = Literal["promoted", "challenger", "retrain", "waiting", "not_needed"]
@@ -186,6 +186,15 @@ def _note_what_is_due(draft: Draft) -> None:
     draft.state.due = (
         None if need is None else DueRecalibration(ready=need.ready, message=need.message)
     )
+    classes = draft.strategy.account.classes
+    debtors = [own for own in classes if own.repair and own.repair.cause == "debt"]
+    draft.state.debt = None
+    if debtors and not draft.strategy.is_routine:
+        worst = max(debtors, key=lambda own: own.run)
+        draft.state.debt = Debt(
+            message=messages.debt(worst.label, worst.run, worst.run_from),
+            is_left_to_people=draft.settings.recalibrate == "never",
+        )
 
 
 def _attempt(draft: Draft, need: Need) -> str:

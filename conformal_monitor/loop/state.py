@@ -92,6 +92,13 @@ class DueRecalibration(Stored):
     message: str
 
 
+class Debt(Stored):
+    """A class owes enough misses to be repaired, although no test has fired."""
+
+    message: str
+    is_left_to_people: bool
+
+
 class Price(Stored):
     deferral: float
     wrong_singleton: float
@@ -194,6 +201,7 @@ class State(Stored):
     challenger: Challenger | None = None
     recalibrator: Json | None = None
     due: DueRecalibration | None = None
+    debt: Debt | None = None
     decided: str | None = None
     rolled_back: bool = False
 

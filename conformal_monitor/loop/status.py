@@ -47,6 +47,9 @@ def standing(state: State, alias: int | None = None) -> Standing:
         return replace(known, step=NextStep.PROMOTE)
     if reason := _why_retrain(state):
         return replace(known, step=NextStep.RETRAIN, reason=reason)
+    if state.debt is not None:
+        step = NextStep.RECALIBRATE if state.debt.is_left_to_people else NextStep.AWAIT_ROWS
+        return replace(known, step=step, reason=state.debt.message)
     return known
 
 

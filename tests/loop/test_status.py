@@ -26,6 +26,13 @@ def test_each_situation_has_its_status_and_next_step(model, windows, world, opti
     assert model.standing == expected
 
 
+@pytest.mark.parametrize(("trigger", "step"), [("breach", "await_rows"), ("never", "recalibrate")])
+def test_misses_that_pile_up_before_any_test_fires_are_not_nothing(model, trigger, step):
+    model.live(2, positive=(3, 3.6)).audit(recalibrate=trigger, false_alarm=1e-40)
+    assert (model.standing, model.alerts) == (("ok", step), [])
+    assert "Class 1 has missed" in messages.next_step(model.history.standing, "churn")
+
+
 def test_a_recalibration_that_is_handed_on_is_the_next_step(model):
     need = model.live(5, **HARMFUL).run(lambda loop: Loop.audit(loop, recalibrate=False))
     assert (need.ready, model.standing) == (True, ("breach", "await_recalibration"))

@@ -123,7 +123,7 @@ class Frozen(Strategy):
     def start(self, audit: Audit, recalibrated: bool) -> None:
         before = [own.threshold for own in self.account.classes]
         super().start(audit, recalibrated)
-        if self.account.versions < 2:
+        if not self._is_restless:  # the first repair is plain
             return
         for own, was in zip(self.account.classes, before, strict=True):
             if own.threshold != was:
@@ -132,9 +132,8 @@ class Frozen(Strategy):
     def park(self) -> None:
         super().park()
         if self.settings.retry_after is not None:  # rows that gave a refused candidate would again
-            for repair in filter(
-                None, [self.account.drift, *(c.repair for c in self.account.classes)]
-            ):
+            repairs = [self.account.drift, *(own.repair for own in self.account.classes)]
+            for repair in filter(None, repairs):
                 repair.onset = self.account.window + 1
 
     def _note_repairs(self, verdict: Verdict) -> None:
@@ -159,12 +158,15 @@ class Frozen(Strategy):
                 own.repair = None
 
     def _has_caution_to_spare(self, own: ClassAccount) -> bool:
-        if (
-            self.account.versions * _WINDOWS_A_VERSION > self.account.windows
-            or own.owed > -_RESERVE * own.worst_run
-        ):
+        account = self.account
+        windows = account.windows / account.versions if self._is_restless else account.served
+        if windows < _WINDOWS_A_VERSION or own.owed > -_RESERVE * own.worst_run:
             return False
         return own.cautious or own.slack > _SLACK * own.allowance
+
+    @property
+    def _is_restless(self) -> bool:
+        return self.account.versions >= _RESTLESS
 
     def _repairs(self, force: bool) -> dict[int, Repair]:
         """The classes that call for a new threshold, by their positions."""
@@ -176,7 +178,7 @@ class Frozen(Strategy):
         everyone = range(len(account.classes))
         if account.drift and (trigger == "drift" or (force and not broken)):
             return dict.fromkeys(everyone, account.drift) | broken
-        if force and not broken:
+        if force and not any(repair.cause != "caution" for repair in repairs.values()):
             return dict.fromkeys(everyone, Repair("request", account.window, account.window))
         return repairs
 
@@ -184,7 +186,7 @@ class Frozen(Strategy):
         account = self.account
         if repair.cause not in ("caution", "request"):
             return account.since(repair.alarm + 1 if self.settings.fresh_only else repair.onset)
-        if repair.cause == "caution" and account.versions < _RESTLESS:
+        if repair.cause == "caution" and not self._is_restless:
             return account.since(repair.onset)
         enough = (span for span in reversed(account.spans) if self._lack(at, span) == (0, 0))
         return next(enough, account.since(0))
@@ -256,16 +258,14 @@ class Frozen(Strategy):
         own = self.account.classes[at]
         request, point = own.request, sample.grid_point(at, own.request)
         gives_back = own.repair is not None and own.repair.cause == "caution"
-        if gives_back and self.account.versions >= _RESTLESS and point.effective_n:
+        if gives_back and self._is_restless and point.effective_n:
             # Caution for groups insures a stream that stands still. Here credit does that job, so
             # the rank is that of single rows, with the confidence that the groups leave of it.
             return _at_rank(point, request, sample.grouped(None).grid_point(at, request).u)
         tighter = max(replace(request, alpha=alpha).rank(point.n), 1) if alpha else 0
-        return (
-            _at_rank(point, request, tighter)
-            if alpha < request.alpha and tighter < point.u
-            else point
-        )
+        if alpha < request.alpha and tighter < point.u:
+            return _at_rank(point, request, tighter)
+        return point
 
     def _leave_unchanged(self, due: list[int]) -> Proposal:
         for own in (self.account.classes[at] for at in due):
