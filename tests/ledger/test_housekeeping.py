@@ -143,6 +143,15 @@ def test_a_repair_needs_nothing_from_the_experiment_of_runs(store):
     assert [point[0] for point in metric("deferral")] == list(range(1, 10))
 
 
+def test_without_the_champions_files_every_window_is_still_judged(store):
+    register()
+    audit(GOOD)
+    shutil.rmtree(MlflowClient().get_model_version_download_uri(NAME, "1").removeprefix("file://"))
+    with pytest.warns(ConformalMonitorWarning, match="register the model again"):
+        result = audit(pd.concat([GOOD, rows(6, seed=3, **HARMFUL)]), diagnose=False)
+    assert (numbers(result), result.status) == (list(range(4, 10)), "breach")
+
+
 def test_metrics_that_are_refused_hold_nothing_up_and_are_caught_up(store, monkeypatch):
     def refuse(*given, **named):
         raise MlflowException("Duplicate entry")

@@ -11,7 +11,9 @@ from conformal_monitor.data.backends.database import DatabaseEngine
 
 # The protocol's codes for a column's type, which every driver passes on.
 _TIMESTAMP, _BIT = 7, 16
-_SHORT_ID = 128
+# Temporary tables reserve the whole length for each row. The first is that of a UUID.
+_ID_LENGTHS = (36, 128)
+_TEMPORARY_BYTES = 2**27
 
 
 class MySqlEngine(DatabaseEngine):
@@ -21,6 +23,11 @@ class MySqlEngine(DatabaseEngine):
     def begin(self) -> None:
         for statement in (
             "SET time_zone = '+00:00'",
+            # By default a join of 100,000 rows spills to disk, and takes five times as long.
+            *(
+                f"SET {limit} = CAST(GREATEST(@@{limit}, {_TEMPORARY_BYTES}) AS UNSIGNED)"
+                for limit in ("tmp_table_size", "max_heap_table_size")
+            ),
             "SET TRANSACTION ISOLATION LEVEL REPEATABLE READ, READ ONLY",
         ):
             self._connection.exec_driver_sql(statement)
@@ -44,8 +51,9 @@ class MySqlEngine(DatabaseEngine):
             column = f"LOWER(HEX({column}))"
         whole = super().as_id(column, example, holds_for_all)
         # Text without a bound cannot be indexed or hashed, and a join then compares every pair.
-        if isinstance(example, Real) or holds_for_all(f"CHAR_LENGTH({column}) <= {_SHORT_ID}"):
-            return self.as_text(whole, f"({_SHORT_ID})")
+        for most in _ID_LENGTHS:
+            if isinstance(example, Real) or holds_for_all(f"CHAR_LENGTH({column}) <= {most}"):
+                return self.as_text(whole, f"({most})")
         return whole
 
     def frame(self, rows: Sequence[Any], names: list[str], codes: list[object]) -> pd.DataFrame:
