@@ -87,6 +87,18 @@ def retest(draft: Draft, windows: Mapping[str, Sequence[tuple[int, Counts]]]) ->
     return alarms
 
 
+def mark(draft: Draft, records: Sequence[WindowRecord], alarm: Alarm) -> None:
+    """Show a breach that corrected labels revealed in the tested windows since its onset."""
+    names = ("status", "onset", "explanation", "broken", "breach_evidence", "breach_alarm")
+    found = {name: getattr(alarm.verdict, name) for name in names}
+    for record in records:
+        first, *others = record.parts
+        is_its_own = first.baseline == alarm.baseline.number
+        if is_its_own and record.labelled and record.number >= alarm.onset:
+            first = replace(first, verdict=replace(first.verdict, **found))
+            draft.add_window(replace(record, parts=(first, *others)))
+
+
 def announce(draft: Draft, alarm: Alarm, diagnosis: Diagnosis | None) -> None:
     baseline, verdict = alarm.baseline, alarm.verdict
     message = messages.incident(

@@ -257,6 +257,14 @@ def changed_rows(windows: Sequence[int]) -> str:
     )
 
 
+def labels_gone(windows: Sequence[int]) -> str:
+    return (
+        f"Most labels of window {listing(windows)} are no longer in the data, so its counts were "
+        "kept. Give all label files each time, by a folder or a glob. If labels were corrected by "
+        "adding rows, name their times with label_time."
+    )
+
+
 def rule_is_gone(rule_id: str) -> str:
     return (
         f"Labels have come for rows that rule {rule_id} answered, but its version has been "

@@ -53,6 +53,11 @@ def revise(draft: Draft, log: WindowSource, open_windows: OpenWindows) -> list[W
     before = {w.number: waiting.get(w.number) or _counts_of(records[w.number]) for w in is_open}
     recounted = recount(draft, log, list(before.values()))
     taken = {n: each for n, each in recounted.items() if _has_same_rows(before[n], each)}
+    # A source of labels that is down, or was cleared out, must not wipe what is known.
+    lost = [number for number, each in taken.items() if _has_lost_labels(before[number], each)]
+    taken = {number: each for number, each in taken.items() if number not in lost}
+    if recent := [number for number in lost if number > state.last_window - _FEWEST_WATCHED]:
+        warn(messages.labels_gone(recent))
     revised = []
     for number in (number for number in taken if number not in waiting):
         counted = taken[number]
@@ -64,7 +69,7 @@ def revise(draft: Draft, log: WindowSource, open_windows: OpenWindows) -> list[W
     open_windows.take_in([each for number, each in taken.items() if number in waiting], revised)
     if taken:
         log_watch.watch_late_labels(draft, log, list(taken.values()))
-    _report_others(draft, [w.number for w in changed if w.number not in taken])
+    _report_others(draft, [w.number for w in changed if w.number not in {*taken, *lost}])
     state.recent_digests = [
         (window, taken[window["number"]].digest if window["number"] in taken else digest)
         for window, digest in state.recent_digests
@@ -106,6 +111,10 @@ def _has_same_rows(before: WindowCounts, after: WindowCounts) -> bool:
     unknown = sum(after.unknown_labels.values())
     has_gained = before.is_open and after.labelled > before.labelled
     return bool(has_gained or unknown) and after.rows + unknown >= before.rows
+
+
+def _has_lost_labels(before: WindowCounts, after: WindowCounts) -> bool:
+    return 2 * (after.labelled + sum(after.unknown_labels.values())) < before.labelled
 
 
 def _views(by_rule: Mapping[str, Counts]) -> dict[str, list[int]]:

@@ -145,6 +145,8 @@ class Loop:
         if open_windows.unfinished:
             alarms = judge.retest(draft, open_windows.at_their_best(self._corrected))
             self._announce(alarms)
+            for alarm in alarms:
+                judge.mark(draft, self._corrected, alarm)
             for turn in open_windows.finish(min((alarm.onset for alarm in alarms), default=None)):
                 judge.judge(draft, self._with_segments(turn))
 

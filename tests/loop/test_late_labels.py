@@ -3,6 +3,7 @@
 import numpy as np
 import pytest
 
+import conformal_monitor as cm
 from tests.loop.scenario import HARMFUL, ROWS, Model
 
 
@@ -142,7 +143,17 @@ def test_corrected_labels_reach_the_table_and_the_evidence():
     assert model.audit() == []
     assert model.tables() == model.tables_at_once()
     assert model.trouble() == ["breach"]
-    assert model.standing[0] == "breach"
+    assert model.standing[0] == model.history.windows[-1].verdict.status == "breach"
+
+
+def test_labels_that_vanish_do_not_wipe_a_window():
+    model = Delayed().live(3, misses_last)
+    before = model.tables()
+    with pytest.warns(cm.ConformalMonitorWarning, match="no longer in the data"):
+        model.reveal(False).audit()
+    assert model.tables() == before
+    model.reveal(True).audit()
+    assert model.tables() == model.tables_at_once()
 
 
 def test_a_window_is_final_after_the_horizon():

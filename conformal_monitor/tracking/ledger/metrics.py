@@ -17,6 +17,7 @@ from conformal_monitor.core.estimate import Estimate
 from conformal_monitor.core.history import WindowRecord
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.core.kpi import KPI, KPI_NAMES
+from conformal_monitor.core.standing import TROUBLE
 from conformal_monitor.core.verdict import Verdict
 from conformal_monitor.tracking.ledger.chain import Root
 from conformal_monitor.tracking.registry.experiments import ROOT_TAG, experiment_id
@@ -83,12 +84,14 @@ def log_windows(
             values |= record.figures if part is record.parts[0] else {}
             run = runs[part.baseline]
             metrics[run] += [Metric(k, v, ended_ms, record.number) for k, v in values.items()]
-            latest[run] = part.verdict
-    for run, verdict in latest.items():
-        told = {
-            "status": str(verdict.status),
-            "explanation": verdict.explanation[: longest_value()],
-        }
+            # That an old window was fine says nothing of how its version stands now.
+            if record.number not in (revisions or {}) or part.verdict.status in TROUBLE:
+                latest[run] = part.verdict
+    for run in metrics:
+        told = {}
+        if verdict := latest.get(run):
+            told["status"] = str(verdict.status)
+            told["explanation"] = verdict.explanation[: longest_value()]
         if on_databricks():
             before = int(client.get_run(run).data.tags.get(_POINTS_TAG, 0))
             told[_POINTS_TAG] = str(before + len(metrics[run]))
