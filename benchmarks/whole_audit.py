@@ -31,7 +31,8 @@ def write_day(path, day, rows, is_broken):
     x = random.normal(y * (1 if is_broken else 2) - 1)
     times = START + day * DAY + np.arange(rows) * (DAY // rows)
     columns = {"time": pa.array(times, pa.timestamp("us")), "x": x.astype(np.float32), "y": y}
-    pq.write_table(pa.table(columns | {"p": 1 / (1 + np.exp(-x))}), path)
+    table = pa.table(columns | {"p": 1 / (1 + np.exp(-x))})
+    pq.write_table(table.drop_columns("time") if day < 0 else table, path)
 
 
 def write_logs(folder, rows):

@@ -56,6 +56,10 @@ class LocalEngine(Engine):
         if bar.fetchall()[0][0]:
             connection.execute("SET enable_progress_bar = false")
         connection.execute("SET parquet_metadata_cache = true")  # DuckDB 1 refuses it above
+        # Local files gain nothing from being read ahead, and freed buffers would be held on to.
+        connection.execute("SET allocator_bulk_deallocation_flush_threshold = '8MB'")
+        if int(duckdb.__version__.partition(".")[0]) >= 2:
+            connection.execute("SET read_ahead_depth = 0")
         return connection
 
     def new_path(self) -> Path:
