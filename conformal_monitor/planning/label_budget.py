@@ -51,7 +51,8 @@ def plan_labelling(rule: Rule, sample: Sample, settings: Settings, window_rows: 
 
     def delay(chances: Floats) -> int | None:
         rng = np.random.default_rng(settings.seed)
-        return _median_delay(rng, cases, missed, chances[own], 1 / chances.min(), *bet)
+        is_sure = bool((chances[member.sum(axis=1) > 1] == 1).all())
+        return _median_delay(rng, cases, missed, chances[own], 1 / chances.min(), *bet, is_sure)
 
     budgets = []
     for labels in _budgets(settings.label_budget, window_rows):
@@ -104,6 +105,7 @@ def _median_delay(
     ceiling: float,
     share: float,
     level: float,
+    hedges_labelled: bool = False,
 ) -> int | None:
     # Rows of nearly the same chance are drawn together.
     _, kind = np.unique(2 * np.round(4 * np.log(chances)) + missed, return_inverse=True)
@@ -116,7 +118,10 @@ def _median_delay(
         sums = np.einsum("rk,psk->rps", rng.poisson(labels, (_RUNS, len(labels))), terms)
         stakes = np.full(_RUNS, share * stake(window - 1))
         if heaviest > 1:
-            bet_on_weighted_rates(wealth, window, stakes, ceilings, sums, heaviest)
+            presumed = np.zeros((_RUNS, 3))
+            presumed[:, 0] = rng.poisson(cases[~missed].sum(), _RUNS)
+            known = sums, heaviest, presumed if hedges_labelled else None
+            bet_on_weighted_rates(wealth, window, stakes, ceilings, *known)
         else:
             counts = np.rint(sums[:, 0]).astype(np.int64)
             bet_on_rates(wealth, window, stakes, ceilings, counts[:, 0], counts.sum(axis=1))

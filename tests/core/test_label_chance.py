@@ -1,10 +1,12 @@
 import itertools
+from dataclasses import replace
 
 import numpy as np
 import pytest
 
 import conformal_monitor as cm
 from conformal_monitor.core.counts import Counts
+from conformal_monitor.core.evidence.breach import BreachTest
 from conformal_monitor.core.evidence.rates import bet_on_weighted_rates
 from conformal_monitor.core.evidence.wealth import Wealth
 from conformal_monitor.core.inputs import UNLABELLED
@@ -146,3 +148,23 @@ def test_sampled_labels_are_quiet_until_coverage_falls():
         delays.append(statuses.index("breach") - 19)
     assert alarms <= 2
     assert np.median(delays) <= 4
+
+
+@pytest.mark.parametrize("classes", [2, 3])
+def test_presuming_singletons_right_keeps_the_bet_fair(classes):
+    """Exactly, over what can become of one row of a population whose miss rates are the limits."""
+    rng = np.random.default_rng(8)
+    rule = cm.calibrate(*draw(rng, 1_000, classes))
+    proba, y = draw(rng, 150, classes)
+    chances = sampled(rule, rng, proba, y)[1]
+    table, mean = rule.table(rule.count(proba, y)), 0
+    test = BreachTest(rule, None)
+    test.ceilings = np.array([1 - table.rate("coverage", label) for label in rule.classes])
+    for at, (label, chance) in enumerate(zip(y, chances, strict=True)):
+        for code, share in ((label, chance), (UNLABELLED, 1 - chance))[: 1 + (chance < 1)]:
+            counts = rule.binning.count(proba[[at]], np.array([code]), chances[[at]])
+            counts = replace(counts, weights=replace(counts.weighed, heaviest=10))
+            test.wealth = Wealth(classes, 4)
+            test.update(counts, 1, 0)
+            mean += share * np.exp(test.wealth.best.astype(float)) / len(y)
+    assert mean == pytest.approx(1, abs=1e-5)

@@ -7,6 +7,7 @@ from typing import Any, Self
 import numpy as np
 from scipy.special import betaincinv
 
+from conformal_monitor.core.binning import LineBinning
 from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.evidence.findings import Finding
 from conformal_monitor.core.evidence.rates import TILTS, bet_on_rates, bet_on_weighted_rates
@@ -108,7 +109,8 @@ class BreachTest:
         stakes = self._stakes(step)
         if counts.weights is not None:
             sums, heaviest = self._weighed(counts), counts.weights.heaviest
-            bet_on_weighted_rates(self.wealth, window, stakes, self.ceilings, sums, heaviest)
+            known = sums, heaviest, self._presumed(counts)
+            bet_on_weighted_rates(self.wealth, window, stakes, self.ceilings, *known)
             return
         by_bin = counts.cells.sum(axis=2)
         cases = by_bin.sum(axis=1)[self._promised]
@@ -160,6 +162,24 @@ class BreachTest:
         limit = self.limits[row]
         count = cases - marked if limit.floor else marked
         return limit.finding(onset, limit.describe(count, max(cases, 1), f"since window {onset}"))
+
+    def _presumed(self, counts: Counts) -> Floats | None:
+        """If every hedge is labelled, each promise's covered cases, presuming singletons right."""
+        binning, weights = self._rule.binning, counts.weighed
+        if isinstance(binning, LineBinning):
+            member = binning.view_membership
+            alone, hedged = (member & ~member[:, ::-1]).T, member.all(axis=1)
+        else:
+            alone = np.eye(binning.n_classes, binning.n_views, dtype=bool)
+            hedged = np.arange(binning.n_views) // binning.n_classes == 1
+        is_sure = np.allclose(weights.views[0, :-1][:, hedged], counts.views[:-1, hedged])
+        if counts.views[-1, hedged].any() or not is_sure:
+            return None
+        in_hedges = (weights.cells[0, :, :, 1:].sum(axis=2) * binning.covered).sum(axis=1)
+        by_class = weights.views[:, :-1]
+        wrong = ((by_class.sum(axis=1, keepdims=True) - by_class) * alone).sum(axis=2)
+        rows = alone @ counts.views.sum(axis=0) + in_hedges
+        return np.array([rows, *np.maximum(wrong, 0)]).T[self._promised]
 
     def _weighed(self, counts: Counts) -> Floats:
         table = self._rule.table(counts)

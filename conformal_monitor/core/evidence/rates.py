@@ -8,6 +8,7 @@ from conformal_monitor.core.inputs import Floats, Ints
 TILTS = np.array([0.25, 0.5, 1, 2])
 _RISKED = np.array([0.1, 0.3, 0.6, 0.9])  # of the money, on one window
 _FULL_WINDOW = 1.25  # times the usual cases
+_BOLDEST = 3.5  # times the smallest plain bet, which keeps size * limit below 1
 _MOST_AT_RISK = 0.8  # of the money, on one label of the heaviest weight
 
 
@@ -42,12 +43,23 @@ def bet_on_window_rates(
 
 
 def bet_on_weighted_rates(
-    wealth: Wealth, window: int, stakes: Floats, limits: Floats, sums: Floats, heaviest: float
+    wealth: Wealth,
+    window: int,
+    stakes: Floats,
+    limits: Floats,
+    sums: Floats,
+    heaviest: float,
+    presumed: Floats | None = None,
 ) -> None:
     """The same for sampled labels. ``sums`` is rate x (weights, their squares) x (events, others).
 
     A label of weight w multiplies the money by 1 + size * w * (event - limit), whose mean is 1 at
     the limit. The two sums bound that product from below, exactly if each side has one weight.
+
+    ``presumed`` replaces the others of the first rates by rows that need no label: how many rows
+    are presumed to be others, and the two sums over those whose label says that they are no case.
+    Such a row costs size * limit, and its label refunds w times that. The mean is the same, but
+    no label can lose much, so the bets may be larger.
     """
     limit, plain = limits[:, None], np.expm1(TILTS[[0, -1]])
     smallest, largest = (plain / (1 + limit * plain)).T
@@ -60,5 +72,13 @@ def bet_on_weighted_rates(
     # log(1 - x * w) / w is concave in w, so it lies above its chord from 0 to the heaviest weight.
     lightest, steepest = -sizes * limit, np.log1p(-sizes * limit * heaviest) / heaviest
     lost = others * (lightest + (steepest - lightest) * other_weight / heaviest)
+    if presumed is not None:
+        first = slice(len(presumed))
+        rows, refunded, squares = presumed.T[..., None]
+        sizes = np.geomspace(smallest / np.sqrt(heaviest), smallest * _BOLDEST, len(TILTS), axis=1)
+        cost, weight = (sizes * limit)[first], np.maximum(squares / np.maximum(refunded, 1), 1)
+        won[first] = (events / event_weight * np.log1p(sizes * (1 - limit) * event_weight))[first]
+        refund = refunded / weight * np.log1p(cost * weight / (1 - cost))
+        lost[first] = rows * np.log1p(-cost) + refund
     marked, cases = (np.rint(own).astype(np.int64) for own in (totals[:, 0], totals.sum(axis=1)))
     wealth.bet(window, np.log(stakes / len(TILTS))[:, None], won + lost, marked, cases)
