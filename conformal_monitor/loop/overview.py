@@ -24,6 +24,7 @@ class Rates(Stored):
     """One labelled window. The coverage is in the order of the classes."""
 
     window: int
+    labelled_share: float
     coverage: list[ClassCoverage]
     deferral: float | None
     expected_deferral: float | None
@@ -34,6 +35,7 @@ class Rates(Stored):
         audit, table = record.verdict.audit, record.verdict.table
         return cls(
             window=record.number,
+            labelled_share=round(record.labelled / record.rows, 6),
             coverage=[
                 ClassCoverage(
                     label=str(label),

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import UTC, datetime, timedelta
 
 from conformal_monitor.core import wording
@@ -55,7 +55,7 @@ def fleet_page(fleet: Fleet, links: Mapping[str, str], about_links: str = "") ->
         steps={name: _steps(model) for name, model in fleet.models.items()},
         trends={name: _trend(model) for name, model in fleet.models.items()},
         figures={name: (_coverage(m), _deferral(m.rates)) for name, m in fleet.models.items()},
-        ages={name: (_age(m.rows, now), _age(m.labels, now)) for name, m in fleet.models.items()},
+        ages={name: _ages(m, now) for name, m in fleet.models.items()},
     )
 
 
@@ -140,6 +140,13 @@ def _trend(model: Overview) -> list[_Bar]:
         bars.append(_Bar(status, before not in (None, version), tip))
         before = version
     return bars
+
+
+def _ages(model: Overview, now: datetime) -> tuple[Cell, Cell]:
+    labels = _age(model.labels, now)
+    if model.rates is not None and (share := model.rates.labelled_share) < 1:
+        labels = replace(labels, note=f"{labels.note}: {percent(share)}")
+    return _age(model.rows, now), labels
 
 
 def _age(arrival: Arrival | None, now: datetime) -> Cell:

@@ -17,6 +17,7 @@ _METRICS: dict[str, tuple[str, ...]] = {
     "last_window": ("The number of the last audited window.",),
     "last_rows_timestamp_seconds": ("How far rows have been audited.",),
     "last_labels_timestamp_seconds": ("How far labels have been audited.",),
+    "labelled_share": ("The share of the last labelled window's rows that have a label.",),
     "coverage": ("A class's coverage in the last labelled window.", "class"),
     "promised_coverage": ("The coverage that a class is promised.", "class"),
     "deferral": ("The share of cases deferred in the last labelled window.",),
@@ -57,6 +58,7 @@ def _samples(model: Overview) -> Iterator[_Sample]:
         for coverage in rates.coverage:
             yield "coverage", coverage.rate, coverage.label
             yield "promised_coverage", coverage.promise, coverage.label
+        yield "labelled_share", rates.labelled_share
         yield "deferral", rates.deferral
         yield "expected_deferral", rates.expected_deferral
         yield "wrong_singleton", rates.wrong_singleton

@@ -81,6 +81,15 @@ def test_the_page_lists_every_model_worst_first(kinds, show, size, viewport):
     assert not page.overflows()
 
 
+def test_a_window_that_waits_for_labels_says_how_many_it_has(show):
+    model = Model().live(3)
+    model.log["y"] = model.log.y.where(model.log.index < 2.25 * ROWS)
+    model.audit()
+    fleet = Fleet({"churn": overview(model.history)}, {})
+    assert "window 3: 25.0%" in show(fleet_page(fleet, {})).text
+    assert 'labelled_share{model="churn"} 0.25' in prometheus_text(fleet)
+
+
 def test_names_and_errors_stay_text_on_the_page(show):
     history = Story(classes=("<b>ok", HOSTILE)).run(2).history
     fleet = Fleet({HOSTILE: overview(history)}, {"<i>broken": HOSTILE})
