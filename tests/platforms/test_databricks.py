@@ -72,7 +72,7 @@ def test_the_whole_loop_with_a_base_model(client, host, cli):
     base = LogisticRegression().fit(features[["x"]], features["y"])
     made = cm.register(name, base, features, label="y")
     assert made.link.startswith(f"{host}/ml/experiments/")
-    options = {"label": "y", "time": "time", "every": "1d"}
+    options = {"label": "y", "time": "time", "every": "1d", "unit": "row"}
     assert cm.audit(name, inputs(GOOD_DAYS), **options).status == "ok"
     kinds = [event.kind for event in cm.audit(name, inputs(LOG), **options).events]
     assert {"breach", "diagnosis", "promoted"} <= set(kinds)
