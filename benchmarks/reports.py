@@ -7,7 +7,7 @@ import pandas as pd
 
 from conformal_monitor.diagnosis.ranking import rank
 from conformal_monitor.reporting.pages import monitoring_page
-from tests.reporting.stories import Story
+from tests.reporting.histories import Stream
 
 TRIALS = 100
 
@@ -15,7 +15,7 @@ TRIALS = 100
 def page_sizes() -> None:
     print("windows  classes       rows  page kB  CPU s")
     for windows, classes, rows in ((1000, 2, 200), (1000, 2, 5000), (1000, 50, 1000)):
-        history = Story(range(classes), rows=rows).run(windows).history
+        history = Stream(range(classes), rows=rows).run(windows).history
         started = time.process_time()
         size = len(monitoring_page(history).encode())
         spent = time.process_time() - started

@@ -28,7 +28,7 @@ def demo() -> None:
         say(wrapped(sentence, indent="  "))
     printer = LedgerPrinter()
     for phase in world.live_through():
-        say(f"\n{phase.story}")
+        say(f"\n{phase.caption}")
         with progress("Auditing"):
             result = run_audit(world.name, world.settings, observer=printer)
     page = FOLDER / f"{world.name}.html"

@@ -44,7 +44,7 @@ def serve(
         for passed, text in results:
             say(f"{'ok' if passed else 'FAILED':<6}  {text}")
         if not all(passed for passed, _ in results):
-            raise ConformalMonitorError("Mend what failed, and check again.")
+            raise ConformalMonitorError("Fix what failed, and check again.")
         return
     readiness.require_ready(models)
     service.run(None if prefect_api_configured() else LocalServer(port))

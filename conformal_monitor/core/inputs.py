@@ -131,7 +131,7 @@ def as_scores(scores: Any, classes: Sequence[Label]) -> Floats:
     values = _matrix(_numbers(_in_class_order(scores, classes), "scores"), classes, "scores")
     if not np.isfinite(values).all():
         row = int(np.argwhere(~np.isfinite(values))[0, 0])
-        raise InputError(f"Scores must be finite, but the row at position {row} is not. Mend it.")
+        raise InputError(f"Scores must be finite, but the row at position {row} is not. Fix it.")
     return values
 
 

@@ -24,9 +24,9 @@ def profile_change(before: Profile, after: Profile, audit: Audit) -> str:
     old, new = pairs["deferral"]
     if not coverage:
         return f"Deferral goes from {old:.1%} to {new:.1%}."
-    key, (worst, mended) = min(coverage.items(), key=lambda item: item[1])
+    key, (worst, fixed) = min(coverage.items(), key=lambda item: item[1])
     return (
-        f"Coverage of class {key.partition(':')[2]} goes from {worst:.1%} to {mended:.1%}, "
+        f"Coverage of class {key.partition(':')[2]} goes from {worst:.1%} to {fixed:.1%}, "
         f"and deferral from {old:.1%} to {new:.1%}.{_shortfall(audit, key)}"
     )
 

@@ -48,7 +48,7 @@ class LocalServer:
         while not self._listens():
             if self._process.poll() is not None or time.monotonic() > deadline:
                 raise ConformalMonitorError(
-                    f"The local Prefect server did not start: {log.name} says why. Mend that, or "
+                    f"The local Prefect server did not start: {log.name} says why. Fix that, or "
                     "set PREFECT_API_URL to a server that runs."
                 )
             time.sleep(0.5)

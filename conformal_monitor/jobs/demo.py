@@ -24,7 +24,7 @@ _ROWS_A_DAY = 600
 
 @dataclass(frozen=True)
 class Phase:
-    story: str
+    caption: str
     days: int
     fraud_share: float
     fraud_pace: float = 9.0

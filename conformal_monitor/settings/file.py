@@ -71,7 +71,7 @@ def _read(path: Path) -> dict[str, Any]:
             f"Cannot read {path} ({error.strerror}). `conformal-monitor init` writes a config."
         ) from error
     except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
-        raise InputError(f"{path} is not valid UTF-8 TOML: {error}. Mend it there.") from error
+        raise InputError(f"{path} is not valid UTF-8 TOML: {error}. Fix it there.") from error
 
 
 def _anchored(options: Mapping[str, Any], folder: Path) -> dict[str, Any]:

@@ -13,7 +13,7 @@ import conformal_monitor as cm
 from conformal_monitor.cli import window_rows
 from conformal_monitor.tracking.ledger.reader import read_history, read_summary
 from conformal_monitor.tracking.registry.models import reference_features
-from tests.reporting.stories import HARMFUL, Story
+from tests.reporting.histories import HARMFUL, Stream
 from tests.support import draw
 
 LOG = ["--data", "log.csv", "--label", "y", "--probability", "p", "--rows", 200]
@@ -147,9 +147,9 @@ def test_an_empty_store_and_an_unknown_model_are_explained(cli, store):
 
 @pytest.mark.parametrize("classes", [(0, 1), ("x" * 90, "red\x1b[31m\n"), tuple("abcde")])
 def test_a_window_is_one_aligned_line_of_80_columns(classes):
-    story = Story(classes).run(1).run(1, labelled=False)
-    header = window_rows.header(story.windows[0])
-    for record in story.windows:
+    stream = Stream(classes).run(1).run(1, labelled=False)
+    header = window_rows.header(stream.windows[0])
+    for record in stream.windows:
         line = window_rows.row(record)
         assert is_plain(f"{header}\n{line}")
         assert line[header.index("status") :] == record.verdict.status

@@ -16,7 +16,7 @@ from conformal_monitor.diagnosis.ranking import rank
 from conformal_monitor.jobs.diagnosis import diagnose
 from conformal_monitor.settings.combined import make_settings
 from conformal_monitor.tracking.registry.summaries import summarised
-from tests.reporting.stories import HOSTILE
+from tests.reporting.histories import HOSTILE
 
 
 def twenty(rng, n):

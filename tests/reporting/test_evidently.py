@@ -6,7 +6,7 @@ import pytest
 import conformal_monitor as cm
 from conformal_monitor.jobs.diagnosis import write_to_workspace
 from conformal_monitor.settings.combined import make_settings
-from tests.reporting.stories import HARMFUL, HOSTILE, Story
+from tests.reporting.histories import HARMFUL, HOSTILE, Stream
 
 
 @pytest.fixture(scope="module")
@@ -18,8 +18,8 @@ def evidently():
 
 
 @pytest.fixture
-def story():
-    return Story()
+def stream():
+    return Stream()
 
 
 def values(snapshot):
@@ -34,8 +34,8 @@ def test_evidently_imports_with_the_installed_pandas(evidently):
     assert evidently.Report([]).run(pd.DataFrame({"x": [1]})).dict()["metrics"] == []
 
 
-def test_the_preset_reports_the_kpis_and_warns_outside_an_envelope(evidently, story):
-    audit, (proba, y) = story.monitor.audit, story.draw(2000, **HARMFUL)
+def test_the_preset_reports_the_kpis_and_warns_outside_an_envelope(evidently, stream):
+    audit, (proba, y) = stream.monitor.audit, stream.draw(2000, **HARMFUL)
     rows, table = audit.rule.predict(proba).assign(truth=y), audit.rule.audit(proba, y).table
 
     def run(**options):
@@ -50,10 +50,10 @@ def test_the_preset_reports_the_kpis_and_warns_outside_an_envelope(evidently, st
     assert statuses(run(critical=True))["coverage:fraud"] == "FAIL"
 
 
-def test_a_kpi_takes_evidentlys_own_tests_beside_its_own_metrics(evidently, story):
-    proba, y = story.draw(500)
+def test_a_kpi_takes_evidentlys_own_tests_beside_its_own_metrics(evidently, stream):
+    proba, y = stream.draw(500)
     kpi = cm.ConformalKPI(
-        story.monitor.audit,
+        stream.monitor.audit,
         "deferral",
         label="y",
         probability="p",
@@ -68,9 +68,9 @@ def test_a_kpi_takes_evidentlys_own_tests_beside_its_own_metrics(evidently, stor
 
 @pytest.mark.parametrize("positive", ["ok", "fraud", None])
 def test_columns_come_from_the_data_definition_whichever_class_is_positive(
-    evidently, story, positive
+    evidently, stream, positive
 ):
-    audit, (proba, y) = story.monitor.audit, story.draw(500)
+    audit, (proba, y) = stream.monitor.audit, stream.draw(500)
     rows = pd.DataFrame({"fraud": proba, "ok": 1 - proba, "y": y})
     task = evidently.MulticlassClassification(target="y", prediction_probas=["fraud", "ok"])
     if positive:
@@ -82,17 +82,17 @@ def test_columns_come_from_the_data_definition_whichever_class_is_positive(
     assert values(snapshot) == {"coverage:fraud": audit.rule.audit(proba, y).rate("coverage:fraud")}
 
 
-def test_two_rules_in_one_report_keep_their_own_values(evidently, story):
-    audits, (proba, y) = (story.audit(), story.audit(**HARMFUL)), story.draw(500)
+def test_two_rules_in_one_report_keep_their_own_values(evidently, stream):
+    audits, (proba, y) = (stream.audit(), stream.audit(**HARMFUL)), stream.draw(500)
     metrics = [cm.ConformalKPI(audit, "deferral", label="y", probability="p") for audit in audits]
     found = evidently.Report(metrics).run(pd.DataFrame({"p": proba, "y": y})).dict()["metrics"]
     assert [m["value"] for m in found] == [a.rule.audit(proba, y).rate("deferral") for a in audits]
 
 
 def test_an_absent_class_is_no_data_and_markup_stays_text(evidently, show):
-    story = Story((HOSTILE, "rare"))
-    proba, y = story.draw(300, share=0)
-    preset = cm.ConformalPreset(story.monitor.audit, label="y", probability="p")
+    stream = Stream((HOSTILE, "rare"))
+    proba, y = stream.draw(300, share=0)
+    preset = cm.ConformalPreset(stream.monitor.audit, label="y", probability="p")
     snapshot = evidently.Report([preset], include_tests=True).run(
         pd.DataFrame({"p": proba, "y": y})
     )
@@ -106,8 +106,8 @@ def test_an_absent_class_is_no_data_and_markup_stays_text(evidently, show):
     assert page.tab.locator("img[src^='x']").count() == 0
 
 
-def test_a_missing_column_is_named(evidently, story):
-    report = evidently.Report([cm.ConformalPreset(story.monitor.audit, label="y")])
+def test_a_missing_column_is_named(evidently, stream):
+    report = evidently.Report([cm.ConformalPreset(stream.monitor.audit, label="y")])
     with pytest.raises(cm.InputError, match="proba_ok"):
         report.run(pd.DataFrame({"y": ["ok"]}))
 
@@ -116,7 +116,7 @@ def test_a_missing_column_is_named(evidently, story):
 def test_a_workspace_gets_each_window_once_and_a_dashboard(evidently, daily, tmp_path):
     from evidently.ui.workspace import Workspace
 
-    windows = Story(daily=daily).run(3).run(1, labelled=False).recalibrate().run(1).windows
+    windows = Stream(daily=daily).run(3).run(1, labelled=False).recalibrate().run(1).windows
     settings = make_settings(workspace=str(tmp_path / "new" / "workspace"))
     write_to_workspace("cards", windows[:3], settings)
     write_to_workspace("cards", windows[1:], settings)

@@ -21,7 +21,7 @@ from conformal_monitor.tracking.ledger import overviews
 from conformal_monitor.tracking.ledger.writer import MlflowLedger
 from tests.browser import DESKTOP, PHONE
 from tests.loop.scenario import HARMFUL, HARMLESS, OPTIONS, ROWS, Model
-from tests.reporting.stories import HOSTILE, Story
+from tests.reporting.histories import HOSTILE, Stream
 from tests.support import ROOT, draw, need
 
 RULES = ROOT / "examples" / "prometheus-rules.yml"
@@ -91,7 +91,7 @@ def test_a_window_that_waits_for_labels_says_how_many_it_has(show):
 
 
 def test_names_and_errors_stay_text_on_the_page(show):
-    history = Story(classes=("<b>ok", HOSTILE)).run(2).history
+    history = Stream(classes=("<b>ok", HOSTILE)).run(2).history
     fleet = Fleet({HOSTILE: overview(history)}, {"<i>broken": HOSTILE})
     page = show(fleet_page(fleet, {HOSTILE: '"><img src=x>'}))
     assert page.text.count(HOSTILE) == 2
@@ -100,7 +100,7 @@ def test_names_and_errors_stay_text_on_the_page(show):
 
 
 def test_the_metrics_pass_promtool_and_keep_names_whole(kinds):
-    history = Story(classes=("007", AWKWARD)).run(2).history
+    history = Stream(classes=("007", AWKWARD)).run(2).history
     text = prometheus_text(Fleet(kinds | {AWKWARD: overview(history)}, {"lost": "why"}))
     promtool("check", "metrics", input=text)
     found = {
@@ -150,8 +150,8 @@ def test_the_example_rules_fire_on_the_real_metrics(kinds, tmp_path):
 
 
 def test_one_table_holds_models_with_other_classes_and_windows(tmp_path):
-    daily = Story(classes=("-1", "007"), name="=SUM(A1)").run(3).history
-    by_rows = Story(classes=("a", "b", "@c"), name="pets", daily=False).run(2).history
+    daily = Stream(classes=("-1", "007"), name="=SUM(A1)").run(3).history
+    by_rows = Stream(classes=("a", "b", "@c"), name="pets", daily=False).run(2).history
     assert write_windows([daily, by_rows], tmp_path / "w.parquet", as_csv=False) == 5
     table = pd.read_parquet(tmp_path / "w.parquet")
     coverage = table[table.kpi == "coverage"].set_index(["model", "window", "class"])

@@ -7,7 +7,7 @@ from IPython.core.formatters import DisplayFormatter
 
 import conformal_monitor as cm
 from conformal_monitor.core import display
-from tests.reporting.stories import HARMFUL, HOSTILE
+from tests.reporting.histories import HARMFUL, HOSTILE
 from tests.support import draw
 
 HOST = "<!DOCTYPE html><p id=host>The notebook's own text</p><table><tr><td>cell</table>"

@@ -10,7 +10,7 @@ from conformal_monitor.core.history import Baseline
 from conformal_monitor.reporting.distributions import score_chart
 from conformal_monitor.reporting.pages import backtest_page, monitoring_page, registration_page
 from tests.browser import DESKTOP, PHONE
-from tests.reporting.stories import HARMFUL, HOSTILE, Story
+from tests.reporting.histories import HARMFUL, HOSTILE, Stream
 from tests.support import draw
 
 REGIONS = [("region", "north"), ("region", "south")]
@@ -18,16 +18,16 @@ REGIONS = [("region", "north"), ("region", "south")]
 
 @pytest.fixture(scope="module")
 def breach():
-    return Story().run(12, segments=REGIONS).run(6, segments=REGIONS, **HARMFUL).history
+    return Stream().run(12, segments=REGIONS).run(6, segments=REGIONS, **HARMFUL).history
 
 
 @pytest.fixture(scope="module")
 def long():
-    story = Story(daily=False)
+    stream = Stream(daily=False)
     for turn in range(5):
         now, then = (HARMFUL, {}) if turn % 2 else ({}, HARMFUL)
-        story.run(195, **now).run(4, positive=(2, 5)).recalibrate(**then)
-    return story.run(5, positive=(2, 6)).history
+        stream.run(195, **now).run(4, positive=(2, 5)).recalibrate(**then)
+    return stream.run(5, positive=(2, 6)).history
 
 
 def drawn(page):
@@ -66,7 +66,7 @@ def test_hover_gives_the_counts_of_the_window_under_the_pointer(show, breach):
 
 
 def test_a_point_is_drawn_at_its_rate_on_the_labelled_axis(show):
-    history = Story().run(1).history
+    history = Stream().run(1).history
     page = show(monitoring_page(history))
     chart = page.tab.locator(".chart", has_text="Deferral")
     ticks = {
@@ -89,11 +89,11 @@ def test_the_table_adds_up_the_windows_since_the_onset(show, breach):
 
 
 def test_a_recalibration_is_marked_and_shown_before_and_after(show):
-    story = Story().run(12).run(6, **HARMFUL).recalibrate(**HARMFUL).run(6, **HARMFUL)
-    page = show(monitoring_page(story.history))
+    stream = Stream().run(12).run(6, **HARMFUL).recalibrate(**HARMFUL).run(6, **HARMFUL)
+    page = show(monitoring_page(stream.history))
     assert {"breach", "v2"} <= set(page.tab.locator(".chart >> nth=0").inner_text().split())
     assert page.tab.locator(".chart >> nth=0").locator("path.onset").count() == 1
-    before, after = (story.events[-1].details[side]["deferral"] for side in ("before", "after"))
+    before, after = (stream.events[-1].details[side]["deferral"] for side in ("before", "after"))
     assert f"{before:.1%} → {after:.1%}" in page.text
     assert "▲" not in page.tab.locator(".grid:visible", has_text="The set holds").inner_text()
     page.tab.get_by_text("Last incident: version 1").click()
@@ -114,10 +114,10 @@ def test_a_report_of_a_thousand_windows_is_small_and_opens_on_the_recent_ones(sh
 
 
 def test_many_alerts_become_a_strip_that_leaves_the_data_in_view(show):
-    story = Story()
+    stream = Stream()
     for _ in range(9):
-        story.run(3, positive=(2, 5)).recalibrate()
-    page = show(monitoring_page(story.history))
+        stream.run(3, positive=(2, 5)).recalibrate()
+    page = show(monitoring_page(stream.history))
     chart = page.tab.locator(".chart").first
     assert chart.locator("path.line.breach").count() == 0
     strip, plot = (chart.locator(part).bounding_box() for part in (".strip.breach", ".plot"))
@@ -126,13 +126,13 @@ def test_many_alerts_become_a_strip_that_leaves_the_data_in_view(show):
 
 
 def test_a_report_does_not_grow_with_the_rows():
-    few, many = (len(monitoring_page(Story(rows=n).run(20).history)) for n in (200, 250_000))
+    few, many = (len(monitoring_page(Stream(rows=n).run(20).history)) for n in (200, 250_000))
     assert many < 1.1 * few
 
 
 def test_fifty_classes_show_those_in_breach_first(show):
-    story = Story([f"product {number}" for number in range(50)], rows=2000)
-    history = story.run(2).run(4, signal=2.2).history
+    stream = Stream([f"product {number}" for number in range(50)], rows=2000)
+    history = stream.run(2).run(4, signal=2.2).history
     page = show(monitoring_page(history), PHONE)
     broken = history.windows[-1].verdict.broken
     charted = page.tab.locator("figcaption b", has_text="Coverage of class").all_inner_texts()
@@ -143,11 +143,11 @@ def test_fifty_classes_show_those_in_breach_first(show):
 
 
 def test_markup_in_names_labels_segments_and_columns_stays_text(show):
-    story = Story((HOSTILE, "<b>'\"&"), name=HOSTILE)
-    story.run(3, segments=[(HOSTILE, HOSTILE)]).run(5, segments=[(HOSTILE, HOSTILE)], **HARMFUL)
+    stream = Stream((HOSTILE, "<b>'\"&"), name=HOSTILE)
+    stream.run(3, segments=[(HOSTILE, HOSTILE)]).run(5, segments=[(HOSTILE, HOSTILE)], **HARMFUL)
     found = Diagnosis((Shift(HOSTILE, 0.5, 0.1, HOSTILE),), {HOSTILE: "constant"}, 9, 9, HOSTILE)
-    history = story.tell("diagnosis", found.sentence, **found.to_dict()).recalibrate().history
-    audit = story.monitor.audit
+    history = stream.tell("diagnosis", found.sentence, **found.to_dict()).recalibrate().history
+    audit = stream.monitor.audit
     for text in (
         monitoring_page(history),
         backtest_page(history, history),
@@ -171,8 +171,8 @@ def test_the_page_works_in_a_frame_that_allows_only_scripts(show, breach):
 
 
 def test_the_backtest_page_sets_the_loop_against_the_frozen_rule(show):
-    frozen = Story().run(5).run(30, **HARMFUL).history
-    loop = Story().run(5).run(2, **HARMFUL).recalibrate(**HARMFUL).run(28, **HARMFUL).history
+    frozen = Stream().run(5).run(30, **HARMFUL).history
+    loop = Stream().run(5).run(2, **HARMFUL).recalibrate(**HARMFUL).run(28, **HARMFUL).history
     covered, total = np.sum([w.verdict.table.count("coverage:fraud") for w in frozen.windows], 0)
     page = show(backtest_page(loop, frozen))
     assert f"frozen rule {covered / total:.1%}" in page.text
@@ -182,7 +182,7 @@ def test_the_backtest_page_sets_the_loop_against_the_frozen_rule(show):
 
 
 def test_the_registration_page_states_the_promise_and_the_envelopes(show):
-    audit = Story().audit()
+    audit = Stream().audit()
     page = show(registration_page("cards", 3, audit), PHONE)
     envelope = audit.envelope("deferral", 1000)
     assert "at least 90%" in page.tab.inner_text("h1")
@@ -199,8 +199,8 @@ def test_a_leave_one_out_page_says_that_it_certifies_nothing():
 
 @pytest.mark.parametrize("label", ["ok", "fraud"])
 def test_a_histogram_holds_the_rows_between_its_labelled_edges(label):
-    story = Story()
-    audit, (proba, y) = story.monitor.audit, story.draw(3000)
+    stream = Stream()
+    audit, (proba, y) = stream.monitor.audit, stream.draw(3000)
     own = (proba if label == "fraud" else 1 - proba)[y == label]
     chart = score_chart(audit.rule, label, audit.rule.count(proba, y), audit.counts)
     assert chart.note.startswith(f"{(1 - own > audit.rule.thresholds[label]).sum()} of")
@@ -221,17 +221,17 @@ def saturated(rng, n):
 @pytest.mark.filterwarnings("ignore::conformal_monitor.ConformalMonitorWarning")
 @pytest.mark.parametrize("rows", [coarse, saturated])
 def test_tied_and_saturated_scores_and_empty_windows_are_drawn(show, rows):
-    rng, story = np.random.default_rng(0), Story((0, 1))
-    story.register(cm.calibrate(*rows(rng, 1000)).audit(*rows(rng, 1000)))
-    story.run(1, rows=0).run(1, rows=1).run(1, labelled=False).run(2, share=0)
-    text = monitoring_page(story.history)
+    rng, stream = np.random.default_rng(0), Stream((0, 1))
+    stream.register(cm.calibrate(*rows(rng, 1000)).audit(*rows(rng, 1000)))
+    stream.run(1, rows=0).run(1, rows=1).run(1, labelled=False).run(2, share=0)
+    text = monitoring_page(stream.history)
     assert "no data" in show(text).text
     assert "nan" not in text.partition("<main>")[2].partition("</main>")[0]
 
 
 def test_a_champion_with_other_classes_still_gets_its_report():
-    history = Story().run(3).run(5, **HARMFUL).history
-    three = Story(("a", "b", "c")).run(1)
+    history = Stream().run(3).run(5, **HARMFUL).history
+    three = Stream(("a", "b", "c")).run(1)
     baselines = history.baselines | {2: Baseline(2, 2, three.monitor.audit, 9)}
     part = replace(three.windows[0].parts[0], baseline=2, version=2)
     adopted = replace(history, baselines=baselines, champion=2)

@@ -169,7 +169,7 @@ class DelimitedTable(Reader):
         if fits:
             return InputError(f"{start} opens a quote that runs over the next rows. Close it.")
         return InputError(
-            f"{start} has {cells} fields, but the header has {len(self.names)}. Mend or remove "
+            f"{start} has {cells} fields, but the header has {len(self.names)}. Fix or remove "
             f"the line; a value that holds {self._delimiter!r} must be in quotes."
         )
 

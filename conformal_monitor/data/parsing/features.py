@@ -258,7 +258,7 @@ def _truths(text: pa.Array) -> pa.Array:
     at = pc.index_in(pc.utf8_lower(text), pa.array(list(_TRUTHS)))
     if at.null_count > text.null_count:
         index = pc.index(pc.and_(at.is_null(), text.is_valid()), True).as_py()
-        raise BadCellError(index, "is neither true nor false, as it was at registration. Mend it.")
+        raise BadCellError(index, "is neither true nor false, as it was at registration. Fix it.")
     return pa.array(list(_TRUTHS.values())).take(at)
 
 
@@ -275,7 +275,7 @@ def _numbers(text: pa.Array, kind: str) -> pa.Array:
     except pa.ArrowInvalid:
         pattern = r"(?i)^[+-]?((\d+\.?\d*|\.\d+)(e[+-]?\d+)?|inf(inity)?)$"
         index = pc.index(pc.match_substring_regex(plain, pattern), False).as_py()
-        raise BadCellError(index, "is not a number, as it was at registration. Mend it.") from None
+        raise BadCellError(index, "is not a number, as it was at registration. Fix it.") from None
     return plain if kind == "decimal" else numbers
 
 

@@ -177,7 +177,7 @@ class RecordTable(Records):
         except (json.JSONDecodeError, RecursionError) as error:
             raise InputError(
                 f"Line {lines_before + getattr(error, 'lineno', 1):,} of {self.origin} is not "
-                f"valid JSON ({getattr(error, 'msg', 'nested too deeply')}). Mend it: the file "
+                f"valid JSON ({getattr(error, 'msg', 'nested too deeply')}). Fix it: the file "
                 "must hold one object a line, or one list of objects."
             ) from None
 

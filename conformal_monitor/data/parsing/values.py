@@ -69,8 +69,8 @@ def as_numbers(cells: pa.Array) -> pa.Array:
         cells = as_text(cells)  # Arrow's own conversion of decimals can be off in the last bit
     for has_commas in (False, True):
         try:
-            mended = pc.replace_substring(as_text(cells), ",", ".") if has_commas else cells
-            return mended.cast(pa.float64())
+            fixed = pc.replace_substring(as_text(cells), ",", ".") if has_commas else cells
+            return fixed.cast(pa.float64())
         except (pa.ArrowInvalid, pa.ArrowNotImplementedError):
             continue
     written = as_text(cells).to_pylist()

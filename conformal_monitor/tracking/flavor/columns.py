@@ -81,7 +81,7 @@ class Column:
         except (TypeError, ValueError, ArithmeticError) as error:
             reason = str(error).partition("\n")[0]
             raise InputError(
-                f"Column {self.name!r} cannot be read as {self.kind} ({reason}). Mend its values."
+                f"Column {self.name!r} cannot be read as {self.kind} ({reason}). Fix its values."
             ) from error
 
     @cached_property

@@ -81,7 +81,7 @@ class PredictionLog:
             self._reported_at = time.monotonic()
             _logger.error(
                 "Cannot write the prediction log in %s (%s). Predictions are still served, but "
-                "%d so far are not logged and will not be audited. Free space or mend the folder.",
+                "%d so far are not logged and will not be audited. Free space or fix the folder.",
                 self._folder,
                 error.strerror,
                 self._lost,

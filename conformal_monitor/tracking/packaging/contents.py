@@ -110,7 +110,7 @@ def _imports(code_paths: Iterable[Path]) -> Iterator[str]:
         try:
             nodes = list(ast.walk(ast.parse(file.read_bytes())))
         except SyntaxError as error:
-            raise InputError(f"{file} is not valid Python ({error}). Mend it.") from error
+            raise InputError(f"{file} is not valid Python ({error}). Fix it.") from error
         for node in nodes:
             if isinstance(node, ast.Import):
                 yield from (alias.name.partition(".")[0] for alias in node.names)

@@ -33,8 +33,7 @@ from conformal_monitor.tracking.packaging.assembly import Draft, assemble
 from conformal_monitor.tracking.packaging.inputs import form_of, make_scoring
 from conformal_monitor.tracking.packaging.probing import check_behaviour
 from conformal_monitor.tracking.packaging.staging import CodePaths, StagedBase
-from conformal_monitor.tracking.registry import descriptions as story
-from conformal_monitor.tracking.registry import publishing
+from conformal_monitor.tracking.registry import descriptions, publishing
 from conformal_monitor.tracking.registry.platforms import in_unity_catalog
 from conformal_monitor.tracking.registry.store import connect
 
@@ -90,7 +89,7 @@ def log_model(
             flavor=SimpleNamespace(__name__=FLAVOR, save_model=draft.save_model),
             registered_model_name=registered_model_name,
             model_type="classifier",
-            tags=story.version_tags(audit) | (tags or {}),
+            tags=descriptions.version_tags(audit) | (tags or {}),
         )
     if registered_model_name is not None and info.registered_model_version is not None:
         publishing.describe(client, registered_model_name, info.registered_model_version, audit)

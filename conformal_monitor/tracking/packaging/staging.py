@@ -148,7 +148,7 @@ def _copy(uri: str, folder: Path) -> Serving | None:
 
 
 def _add_code(folder: Path, code_paths: Sequence[Path]) -> None:
-    """Mend a logged model whose own modules were left behind."""
+    """Fix a logged model whose own modules were left behind."""
     if not code_paths:
         return
     model = Model.load(str(folder))

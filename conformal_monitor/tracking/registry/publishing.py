@@ -18,8 +18,7 @@ from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.kpi import KPI_NAMES
 from conformal_monitor.tracking.packaging.assembly import Draft
-from conformal_monitor.tracking.registry import descriptions as story
-from conformal_monitor.tracking.registry import experiments, platforms
+from conformal_monitor.tracking.registry import descriptions, experiments, platforms
 from conformal_monitor.tracking.registry.versions import find_model, is_ours
 
 # These would end the name in a URI such as models:/NAME@champion.
@@ -66,14 +65,14 @@ def publish(
     name: str,
     run_id: str,
     draft: Draft,
-    provenance: story.Provenance,
+    provenance: descriptions.Provenance,
     datasets: Sequence[DatasetInput],
     tags: Mapping[str, str],
     experiment: str | None = None,
 ) -> int:
     audit = draft.audit
-    tags = story.version_tags(audit, provenance) | dict(tags)
-    parameters = story.parameters(audit)
+    tags = descriptions.version_tags(audit, provenance) | dict(tags)
+    parameters = descriptions.parameters(audit)
     now = int(time.time() * 1000)
     rates = [(kpi, audit.rate(kpi)) for kpi in KPI_NAMES]
     metrics = [Metric(f"expected/{kpi}", rate, now, 0) for kpi, rate in rates if rate is not None]
@@ -97,7 +96,7 @@ def publish(
         logged.model_uri,
         run_id,
         tags,
-        description=story.description(audit, provenance),
+        description=descriptions.description(audit, provenance),
         model_id=logged.model_id,
     )
     finish_run(client, run_id, int(version.version))
@@ -109,11 +108,11 @@ def finish_run(client: MlflowClient, run_id: str, version: int) -> None:
 
 
 def describe(client: MlflowClient, name: str, version: int | str, audit: Audit) -> None:
-    """Add our story to a version that MLflow's own ``log`` registered."""
+    """Add our description and tags to a version that MLflow's own ``log`` registered."""
     _claim(client, name)
-    client.update_model_version(name, str(version), story.description(audit))
+    client.update_model_version(name, str(version), descriptions.description(audit))
     present = client.get_model_version(name, str(version)).tags
-    for key, value in story.version_tags(audit).items():
+    for key, value in descriptions.version_tags(audit).items():
         if key not in present:
             client.set_model_version_tag(name, str(version), key, value)
 
@@ -123,14 +122,14 @@ def _claim(client: MlflowClient, name: str, experiment: str | None = None) -> No
     if model is None:
         experiments.protect_ledger_of_renamed(client, name)
         title = experiments.runs_title(None, name, experiment)
-        tags = {story.MODEL_TAG: "true", experiments.EXPERIMENT_TAG: title}
+        tags = {descriptions.MODEL_TAG: "true", experiments.EXPERIMENT_TAG: title}
         try:
-            client.create_registered_model(name, tags, story.MODEL_DESCRIPTION)
+            client.create_registered_model(name, tags, descriptions.MODEL_DESCRIPTION)
         except MlflowException as error:
             if error.error_code not in ("RESOURCE_ALREADY_EXISTS", "ALREADY_EXISTS"):
                 raise
-    elif story.MODEL_TAG not in model.tags:
-        client.set_registered_model_tag(name, story.MODEL_TAG, "true")
+    elif descriptions.MODEL_TAG not in model.tags:
+        client.set_registered_model_tag(name, descriptions.MODEL_TAG, "true")
         if not model.description:
-            client.update_registered_model(name, story.MODEL_DESCRIPTION)
+            client.update_registered_model(name, descriptions.MODEL_DESCRIPTION)
     experiments.use_experiment(client, name, experiment)

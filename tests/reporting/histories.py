@@ -19,7 +19,7 @@ HARMLESS = {"positive": (7, 3)}
 HOSTILE = "</script><img src=x onerror=alert(1)>![a](x.png)"
 
 
-class Story:
+class Stream:
     def __init__(self, classes=("ok", "fraud"), name="cards", rows=200, daily=True, **options):
         self.classes, self.name, self.rows, self.daily = np.array(classes), name, rows, daily
         self.random = np.random.default_rng(3)
