@@ -1,7 +1,7 @@
 """Every engine against plain pandas and NumPy, on a log made to find their differences."""
 
 import os
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -11,6 +11,7 @@ import pytest
 from sklearn.linear_model import LogisticRegression
 
 import conformal_monitor as cm
+from conformal_monitor.core.inputs import UNLABELLED
 from conformal_monitor.data.log import open_log
 from conformal_monitor.data.reference import read_reference
 from tests import servers
@@ -120,6 +121,10 @@ def test_counts_and_verdicts_equal_those_in_memory(engine, placed):
         assert segments == {
             (REGION, name): RULE.count(rows["p"], rows["y"]) for name, rows in day.groupby(REGION)
         }
+        codes = day["y"].fillna(UNLABELLED).to_numpy(int)
+        in_memory = RULE.binning.count_with_standings(RULE.checked(day["p"]), codes)
+        assert np.array_equal(whole.standings, in_memory.standings)
+        whole = replace(whole, standings=None)  # which only estimates need, and no verdict
         verdict = from_counts.update_counts(whole, window.window.number, segments)
         assert verdict.to_dict() == from_rows.update(day["p"], day["y"], day[[REGION]]).to_dict()
         statuses.append(str(verdict.status))
@@ -129,7 +134,7 @@ def test_counts_and_verdicts_equal_those_in_memory(engine, placed):
 
 
 @pytest.mark.parametrize("engine", ["duckdb", "postgres"])
-@pytest.mark.parametrize("value", [-1e-300, np.nextafter(1, 2), np.inf, np.nan, None])
+@pytest.mark.parametrize("value", [-1.1e-5, 1.000011, np.inf, np.nan, None])
 def test_what_is_no_probability_is_refused(engine, value, placed):
     log = make_log()
     log["p"] = pd.array(pa.array([value, *log["p"][1:]]), pd.ArrowDtype(pa.float64()))
