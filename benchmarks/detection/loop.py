@@ -9,7 +9,7 @@ import pandas as pd
 
 import conformal_monitor as cm
 from benchmarks.detection import adaptive
-from benchmarks.detection.real_data import real_streams
+from benchmarks.detection.real_data import RealStream, real_streams
 from benchmarks.detection.tables import print_table
 from conformal_monitor.core.calibration import Sample
 
@@ -42,6 +42,22 @@ def peer(method, streams, delay):
         for step in method.STEPS
     ]
     return min(runs, key=lambda run: ((run[:, 0] < HOLDS).sum(), run[:, 1].mean()))
+
+
+def nine_classes(rows=24_000):
+    """Simulated streams with classes of 2% to 30%, whose signal wanders, drops twice, or decays."""
+    rng, at = np.random.default_rng(0), np.arange(rows)
+    y = rng.choice(9, rows, p=np.array([30, 20, 15, 10, 8, 7, 5, 3, 2]) / 100)
+    walk = np.cumsum(rng.normal(0, 0.12, (rows // 400, 9)), axis=0)[at // 400, y]
+    signals = {
+        "wandering": 3 + walk * (at > 4_000),
+        "two drops": 3 - (at > 9_000) * np.linspace(0, 1.8, 9)[y] - (at > 17_000) * 0.6,
+        "decaying": 3.2 - 1.6 * at / rows,
+    }
+    for name, signal in signals.items():
+        odds = np.exp(rng.normal(size=(rows, 9)) + signal[:, None] * np.eye(9)[y])
+        proba = odds / odds.sum(axis=1, keepdims=True)
+        yield RealStream(f"Nine classes (simulated), {name}", proba, y, 4_000, 400)
 
 
 def _spread(values, form):
@@ -91,13 +107,13 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--data", type=Path, required=True, help="the folder of the data sets")
     parser.add_argument("--seeds", type=int, default=5)
-    parser.add_argument("--tracking-seeds", type=int, default=2)
+    parser.add_argument("--tracking-seeds", type=int, default=3)
     parser.add_argument("--delays", type=int, nargs="*", default=[0, 2])
     options = parser.parse_args()
     warnings.simplefilter("ignore", cm.ConformalMonitorWarning)
     streams = list(real_streams(options.data))
     if options.seeds:
-        _frozen_table(streams, options.seeds)
+        _frozen_table([*streams, *nine_classes()], options.seeds)
     for delay in options.delays:
         _tracking_table(streams, options.tracking_seeds, delay)
 

@@ -68,11 +68,15 @@ class ClassAccount:
         by_size = min(max(by_size, _FEWEST_MISSES), _MOST_MISSES) * self.heaviest
         return max(by_size, _WINDOWS_ALLOWED * alpha * self.cases / max(self.windows, 1))
 
+    @property
+    def is_small(self) -> bool:
+        return self.allowance < _MOST_MISSES
+
     def settle(self, window: int, cases: float, misses: float, is_current: bool) -> None:
         alpha = self.request.alpha
         self.cases, self.windows = self.cases + cases, self.windows + 1
         # Old credit must not hide a long run of misses.
-        self.owed = max(self.owed + misses - alpha * cases, -max(self.allowance, self.worst_run))
+        self.owed = max(self.owed + misses - alpha * cases, -self.allowance - self.worst_run)
         if is_current:
             self.run_from = self.run_from if self.run > 0 else window
             self.run = max(self.run + misses - alpha * cases, 0.0)

@@ -127,7 +127,7 @@ class Frozen(Strategy):
             return
         for own, was in zip(self.account.classes, before, strict=True):
             if own.threshold != was:
-                own.cautious = self._repaying_alpha(own) < _CAUTIOUS_BELOW * own.request.alpha
+                own.cautious = self._needs_caution(own)
 
     def park(self) -> None:
         super().park()
@@ -149,13 +149,24 @@ class Frozen(Strategy):
                     own.repair = Repair("breach", verdict.onset or now, now)
             elif cause == "breach":
                 continue
-            elif min(own.run, own.owed) > _DEBT * own.allowance:
+            elif self._is_in_debt(own):
                 if cause != "debt":
-                    own.repair = Repair("debt", own.run_from, now)
+                    own.repair = Repair("debt", own.run_from if own.run else now, now)
             elif account.versions and self._has_caution_to_spare(own):
                 own.repair = Repair("caution", own.slack_from, now)
             else:
                 own.repair = None
+
+    def _is_in_debt(self, own: ClassAccount) -> bool:
+        limit = _DEBT * own.allowance
+        if not self._is_restless:
+            return min(own.run, own.owed) > limit
+        # What is left over from each change adds up, and weighs most in a small class.
+        lingers = not own.cautious and own.owed > limit / 2 and self._needs_caution(own)
+        return lingers or min(own.run, own.owed) > (limit / 2 if own.is_small else limit)
+
+    def _needs_caution(self, own: ClassAccount) -> bool:
+        return self._repaying_alpha(own) < _CAUTIOUS_BELOW * own.request.alpha
 
     def _has_caution_to_spare(self, own: ClassAccount) -> bool:
         account = self.account
