@@ -101,8 +101,9 @@ def test_each_refusal_names_the_grant_that_lifts_it(server, monkeypatch, cli):
         with pytest.warns(ConformalMonitorWarning, match="made again"):
             refused("EDIT", "registered model 'churn'", LOG)
         grant("EDIT", "registered_model", "churn")
+        cm.audit("churn", LOG, promotion="manual", **DAILY)
         with pytest.warns(ConformalMonitorWarning, match="needs MANAGE on the registered model"):
-            assert "promoted" in [event.kind for event in cm.audit("churn", LOG, **DAILY).events]
+            cm.promote("churn")
         assert cm.audit("churn", LOG, **DAILY).windows == ()
         assert (len(first.windows), len(second.windows)) == (1, 1)
         assert_repaired("churn", cm.history("churn"))
