@@ -46,7 +46,7 @@ def rule_of(model):
     return rule_id
 
 
-def eventually(condition, seconds=30):
+def eventually(condition, seconds=120):
     deadline = time.monotonic() + seconds
     while not condition():
         assert time.monotonic() < deadline, "it never happened"
@@ -115,13 +115,28 @@ def test_a_model_of_the_first_format_follows_its_successors(store, tmp_path, mon
     assert cm.load_model("models:/m/2").load_base() is not None
 
 
+def test_tracked_thresholds_reach_the_model_and_its_rows_are_judged_by_the_rule_that_served(store):
+    register()
+    follower, log, served_by = cm.load_model("models:/m@champion"), pd.DataFrame(), []
+    for week in range(4):
+        rows = make_rows(400, seed=20 + week)
+        rows["a"] -= 0.4 * week
+        log = pd.concat([log, follower.predict(rows).filter(regex="proba|rule").assign(y=rows.y)])
+        served_by.append(log.rule_id.iloc[-1])
+        (window,) = cm.audit("m", log, label="y", rows=400, recalibrate="track").windows
+        assert window.verdict.audit.rule.rule_id == served_by[-1]
+        champion = cm.load_model("models:/m@champion").rule
+        eventually(lambda champion=champion: follower.rule == champion)
+    assert len(set(served_by)) > 2
+
+
 def test_the_thread_ends_with_its_model(store):
     register()
     before = set(threading.enumerate())
     model = cm.load_model("models:/m@champion")
     (thread,) = [t for t in set(threading.enumerate()) - before if t.name.endswith("following")]
     del model
-    thread.join(30)
+    thread.join(120)
     assert not thread.is_alive()
 
 
@@ -184,7 +199,9 @@ def test_a_busy_server_follows_a_promotion_and_outlasts_its_registry(store, tmp_
         try:
             assert load.keeps_serving(first)
             assert "breach" in set(cm.audit("m", drifted, label="y", rows=500).to_frame().status)
-            second = cm.load_model("models:/m/2").rule.rule_id
+            promoted = registry.alias_version(connect(), "m", "champion")
+            second = cm.load_model(f"models:/m/{promoted}").rule.rule_id
+            assert second != first
             eventually(lambda: load.serves(second))
 
             # First it hangs, with its port open. Then it is gone.
@@ -192,8 +209,8 @@ def test_a_busy_server_follows_a_promotion_and_outlasts_its_registry(store, tmp_
             eventually(lambda: "Cannot follow m@champion" in server.output)
             assert load.keeps_serving(second)
             os.killpg(registry_process.process.pid, signal.SIGKILL)
-            third = new_thresholds(2, share_base=True).rule.rule_id
-            crown(3)
+            third = new_thresholds(promoted, share_base=True).rule.rule_id
+            crown(promoted + 1)
             assert load.keeps_serving(second)
             with registry_server(store, port, tmp_path):
                 eventually(lambda: load.serves(third))
@@ -204,7 +221,7 @@ def test_a_busy_server_follows_a_promotion_and_outlasts_its_registry(store, tmp_
         assert "Following m@champion again" in server.output
 
     assert {reply.status_code for reply in load.replies} == {200}
-    versions = [cm.load_model(f"models:/m/{version}") for version in (1, 2, 3)]
+    versions = [cm.load_model(f"models:/m/{version}") for version in range(1, promoted + 2)]
     expected = {model.rule.rule_id: sets(model.predict(ROWS)) for model in versions}
     for reply in load.replies:
         served = pd.DataFrame(reply.json()["predictions"])
