@@ -1,7 +1,7 @@
 """The whole loop on a pretrained transformer: register, serve, drift, breach, repair.
 
 DistilBERT, fine-tuned on SST-2, is registered on plain reviews and served over REST. Then the
-reviewers turn ironic. The audit finds the breach, says how the texts changed and promotes new
+reviewers turn hesitant. The audit finds the breach, says how the texts changed and promotes new
 thresholds, which the running server takes up. Results go to the MLflow store in use.
 
     pip install torch transformers
@@ -38,11 +38,12 @@ WORDS = {
     "NEGATIVE": ["bad", "dull", "weak", "tired", "clumsy", "flat", "silly", "slow", "thin"],
 }
 PLAIN = ["The {thing} is {word}.", "I found the {thing} {word}.", "Honestly, a {word} {thing}."]
-IRONIC = [
-    "Everyone swore that the {thing} would be {opposite}. Well, so much for that.",
-    "If you came hoping for a {opposite} {thing}, as I did, you will find this one {word}.",
-    "Oh sure, the {thing} is {opposite}, if by that you mean {word}.",
+HESITANT = [
+    "I went with my sister on Tuesday, and I suppose the {thing} was {word}.",
+    "For what it is worth, some would call the {thing} {word}.",
+    "After two hours in the cinema, I guess the {thing} is {word}.",
 ]
+WRONG_LABELS = 0.01
 
 
 def reviews(count: int, forms: list[str], random: np.random.Generator) -> pd.DataFrame:
@@ -52,9 +53,8 @@ def reviews(count: int, forms: list[str], random: np.random.Generator) -> pd.Dat
         text = random.choice(forms).format(
             thing=random.choice(THINGS),
             word=random.choice(DEGREES) + random.choice(WORDS[label]),
-            opposite=random.choice(WORDS[other]),
         )
-        rows.append({"text": text, "sentiment": label})
+        rows.append({"text": text, "sentiment": other if random.random() < WRONG_LABELS else label})
     return pd.DataFrame(rows)
 
 
@@ -118,14 +118,15 @@ def main() -> None:
         print("\nServed:")
         show(client, "I hated it")
         log = pd.DataFrame()
-        for week, forms in enumerate([PLAIN] + [IRONIC] * 8, start=1):
+        for week, forms in enumerate([PLAIN] + [HESITANT] * 8, start=1):
             rows = reviews(WINDOW, forms, random)
             served = rows.join(ask(client, rows.text.tolist()).filter(regex="^proba_|^rule_id"))
             log = pd.concat([log, served], ignore_index=True)
             result = cm.audit(name, log, label="sentiment", rows=WINDOW)
             print(f"\nWeek {week}: {result.windows[-1].verdict.status}")
             for event in result.events:
-                print(f"  {event.message}")
+                if event.kind in ("breach", "promoted"):
+                    print(f"  {event.message}")
             if any(event.kind == "promoted" for event in result.events):
                 break
         else:
@@ -138,7 +139,7 @@ def main() -> None:
             time.sleep(0.5)
         print("\nThe same server, with no restart:")
         show(client, "I hated it")
-        show(client, "Oh sure, the plot is clever, if by that you mean silly.")
+        show(client, "For what it is worth, some would call the plot clever.")
 
 
 if __name__ == "__main__":
