@@ -156,7 +156,7 @@ def cannot_publish(reason: str) -> str:
 def reaching_servers(follow_seconds: float | None) -> str:
     if follow_seconds is None:
         return RELOAD_SERVERS
-    return f"Servers follow it within {follow_seconds:g} seconds."
+    return f"Servers follow it within {follow_seconds:g} s."
 
 
 def too_costly(registered: Price, now: Price) -> str:
