@@ -52,7 +52,7 @@ def measure(days, late):
 def main():
     warnings.simplefilter("ignore", cm.ConformalMonitorWarning)
     results = {}
-    for days, late in ((120, False), (120, True), (480, True)):
+    for days, late in ((60, False), (60, True), (180, True)):
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
             mlflow.set_tracking_uri(f"sqlite:///{Path(folder, 'mlflow.db')}")
             Path("log").mkdir()

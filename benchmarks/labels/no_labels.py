@@ -23,16 +23,12 @@ from conformal_monitor.core.calibration import split_rows
 from conformal_monitor.core.estimate import Aged, Estimator
 from conformal_monitor.core.inputs import UNLABELLED
 
-HOTEL_CLASSES = ["cancelled", "no_show", "stayed"]
-
 
 def streams(folder):
     """Name, probabilities, class positions, rows in the reference, and rows in a window."""
     for real in real_streams(folder):
-        yield real.name, np.c_[1 - real.p, real.p], real.y, real.reference, real.window
-    hotel = pd.read_csv(folder / "hotel_scored.csv.gz")
-    proba = hotel[[f"proba_{name}" for name in HOTEL_CLASSES]].to_numpy()
-    yield "Hotel", proba, hotel["y"].map(HOTEL_CLASSES.index).to_numpy(), 8_000, 1_000
+        proba = real.p if real.p.ndim == 2 else np.c_[1 - real.p, real.p]
+        yield real.name, proba, real.y, real.reference, real.window
 
 
 def with_new_mix(name, proba, y, reference, window, windows=40):

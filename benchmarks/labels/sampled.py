@@ -1,6 +1,6 @@
 """Labels for a sample of the cases only.
 
-    python -m benchmarks.labels.sampled DATA_FOLDER [--runs 100]
+    python -m benchmarks.labels.sampled DATA_FOLDER [--runs 60]
 
 Rows are drawn with replacement from a population, so that its true rates are known: three simulated
 ones, and two real logs. The labelled cases are every deferred one and a tenth of the others.
@@ -132,7 +132,7 @@ def _picked(rule, values, share, all_deferred):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--runs", type=int, default=100)
+    parser.add_argument("--runs", type=int, default=60)
     arguments, rng = parser.parse_args(), np.random.default_rng(0)
     found = dict(populations(arguments.data, rng))
     for title, measure, runs in (
