@@ -22,6 +22,7 @@ _ROWS_AT_EACH_END = 1_000
 _SAMPLE = 32
 _LABELS = 200
 _EARLIER_BATCHES = 16
+_ODD_FACTOR = np.uint64(0x9E3779B97F4A7C15)
 
 
 class Sequel(NamedTuple):
@@ -71,7 +72,9 @@ class Landmarks:
             return Sequel("altered")  # as when the same rows were scored again
         found = int(np.isin(stored["sample"], hashes).sum())
         by_chance = -np.expm1(-self.rows * stored["ties"]) * len(stored["sample"])
-        if head in stored["heads"] or found >= by_chance + _SAMPLE / 4:
+        # Some cases may really recur. A small part of the last table holds few of its sample.
+        too_many = by_chance + np.clip(_SAMPLE / 2 * self.rows / stored["rows"], 3, _SAMPLE / 4)
+        if head in stored["heads"] or found >= too_many:
             raise InputError(
                 f"Rows of {self.origin} were audited before, but not in this order, so it is "
                 "unclear which are new. Give only new rows, or the whole log in order of arrival."
@@ -89,15 +92,14 @@ class Landmarks:
 
 def _row_hashes(rows: pd.DataFrame) -> Hashes:
     """Alike for 1 and 1.0, which one gap in a longer log turns into each other."""
-    if not rows.shape[1]:
-        return np.zeros(len(rows), np.uint32)
-    columns = {
-        at: column.to_numpy(np.float64, na_value=np.nan)
-        if column.dtype.kind in "iufb"
-        else column.astype(object).map(str, na_action="ignore").fillna("").to_numpy(object)
-        for at, (_, column) in enumerate(rows.items())
-    }
-    hashes = pd.util.hash_pandas_object(pd.DataFrame(columns), index=False).to_numpy()
+    hashes = np.zeros(len(rows), np.uint64)
+    for _, column in rows.items():
+        if column.dtype.kind in "iufb":
+            values = column.to_numpy(np.float64, na_value=np.nan)
+        else:
+            cells = zip(column.tolist(), column.isna().tolist(), strict=True)
+            values = np.array(["" if is_gap else str(cell) for cell, is_gap in cells], object)
+        hashes = hashes * _ODD_FACTOR + pd.util.hash_array(values, categorize=False)
     return np.asarray(hashes >> np.uint64(32), np.uint32)
 
 

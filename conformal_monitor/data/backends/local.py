@@ -143,6 +143,8 @@ class LocalSource(Source):
                 continue
             if isinstance(table, ParquetTable) and is_floating(table.schema.field(own).type):
                 return None
+            if isinstance(table, PandasTable):
+                return list_length(PandasTable(table.frame.head(_ROWS_TO_PEEK)).array(own))
             with explained(table.origin):
                 if first := next(table.batches([own]), None):
                     return list_length(first[0])
@@ -296,6 +298,7 @@ class LocalSource(Source):
 
 
 _FILE_STRIDE = 2**40
+_ROWS_TO_PEEK = 1_000
 
 
 def _positions(runs: Sequence[FileSpan]) -> str:

@@ -17,7 +17,7 @@ import pyarrow.parquet as pq
 from conformal_monitor.core.errors import ConformalMonitorError
 from conformal_monitor.data.backends.base import Clock, Engine, T
 from conformal_monitor.data.backends.files import Extent, File, short_hash
-from conformal_monitor.data.backends.staging import Staged, stage
+from conformal_monitor.data.backends.staging import Staged, stage, tidied
 from conformal_monitor.data.parsing.detect import open_table
 from conformal_monitor.data.parsing.features import to_frame
 from conformal_monitor.data.parsing.reader import Reader, Reading
@@ -28,7 +28,7 @@ from conformal_monitor.data.parsing.typed import (
     ParquetTable,
     is_from_pandas,
 )
-from conformal_monitor.data.parsing.values import as_text, is_text
+from conformal_monitor.data.parsing.values import BadCellError, as_text, is_text
 from conformal_monitor.data.query.columns import Field, Fields, find_column
 
 MOST_TELLING_COLUMNS = 64  # by which a file's rows are recognised
@@ -135,11 +135,9 @@ class Scanner:
     def part(self, file: File, fields: Fields, aliases: Sequence[str], rows: range) -> pd.DataFrame:
         """Some columns of some rows, tidied, and their numbers as ``pos``."""
         if isinstance(table := self.table(file), PandasTable):
-            numbers = pd.DataFrame({"pos": range(rows.start, min(rows.stop, len(table.frame)))})
-            if not aliases:
-                return numbers
-            copy = self._stage_part(table, {alias: fields[alias] for alias in aliases}, rows)
-            return numbers.join(to_frame(pq.read_table(copy)))
+            numbers = pa.array(range(rows.start, min(rows.stop, len(table.frame))), pa.int64())
+            columns = self._tidied_part(file, table, {a: fields[a] for a in aliases}, rows)
+            return to_frame(pa.table([numbers, *columns], ["pos", *aliases]))
         scan = self.scan([file], fields)
         listed = ", ".join(["file_row_number AS pos", *(scan.expressions[a] for a in aliases)])
         return self._engine.fetch(
@@ -156,11 +154,10 @@ class Scanner:
             names = [find_column(f.name, table.names, table.origin) for f in telling.values()]
             names = list(dict.fromkeys(names))[:MOST_TELLING_COLUMNS]
             columns = next(table.batches([name for name in names if name]), [])
+        elif isinstance(table, PandasTable):
+            columns = self._tidied_part(file, table, telling, range(rows))
         else:
-            if isinstance(table, PandasTable):
-                copy = pq.ParquetFile(self._stage_part(table, fields, range(rows)))
-            else:
-                copy = pq.ParquetFile(self._stage(file, fields).path)
+            copy = pq.ParquetFile(self._stage(file, fields).path)
             batch = next(copy.iter_batches(max(rows, 1), columns=list(telling)), None)
             columns = batch.columns if batch else []
             columns = [as_text(c) if is_text(c.type) and not table.typed else c for c in columns]
@@ -275,9 +272,17 @@ class Scanner:
             self._staged[key] = stage(self.table(file), file.partitions, fields, self.times, path)
         return self._staged[key]
 
-    def _stage_part(self, table: PandasTable, fields: Fields, rows: range) -> Path:
-        part = PandasTable(table.frame.iloc[rows.start : rows.stop])
-        return stage(part, {}, fields, self.times, self._engine.new_path(), rows.start).path
+    def _tidied_part(
+        self, file: File, table: PandasTable, fields: Fields, rows: range
+    ) -> list[pa.Array]:
+        frame, names = table.frame.iloc[rows.start : rows.stop], [f.name for f in fields.values()]
+        raw, lists = map(PandasTable(frame).array, names), dict[str, pa.Array]()
+        try:
+            pairs = zip(fields.values(), raw, strict=True)
+            return [tidied(field, column, self.times, lists)[0] for field, column in pairs]
+        except BadCellError:
+            self._stage(file, fields)  # which says where the cell is
+            raise
 
     def _read(self, paths: Sequence[str], options: str) -> str:
         listed = ", ".join(self._engine.text(glob.escape(path)) for path in paths)

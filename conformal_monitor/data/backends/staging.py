@@ -39,7 +39,6 @@ def stage(
     fields: Fields,
     times: TimeReader,
     path: Path,
-    rows_before: int = 0,
 ) -> Staged:
     known = [*table.names, *(name for name in constants if name not in table.names)]
     found = {alias: _find(field, known, table) for alias, field in fields.items()}
@@ -62,9 +61,8 @@ def stage(
                 try:
                     readings = tidied(field, raw, times, lists)
                 except values.BadCellError as error:
-                    number = rows_before + rows + error.index + 1
                     raise InputError(
-                        f"In data row {number:,} of {table.origin}, column "
+                        f"In data row {rows + error.index + 1:,} of {table.origin}, column "
                         f"{found[alias]!r}, {str(raw[error.index])[:60]!r} {error}"
                     ) from None
                 columns |= zip((alias, f"{alias}_month_first"), readings, strict=False)

@@ -62,6 +62,10 @@ class PandasTable(Reader):
         table = pa.table([to_arrow(self._column(name)) for name in names], names=list(names))
         return ArrowTable(table, self.origin).batches(names)
 
+    def array(self, name: str) -> pa.Array:
+        column = to_arrow(self._column(name))
+        return column.combine_chunks() if isinstance(column, pa.ChunkedArray) else column
+
     def _column(self, name: str) -> Any:
         at = self.names.index(name) - self.frame.shape[1]
         return (
