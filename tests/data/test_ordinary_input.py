@@ -1,6 +1,8 @@
 """Probabilities, classes and columns as they come in practice."""
 
+import io
 import json
+import sys
 import uuid
 from decimal import Decimal
 
@@ -9,6 +11,7 @@ import pandas as pd
 import pytest
 
 import conformal_monitor as cm
+from conformal_monitor.cli.app import main
 from conformal_monitor.data.log import open_log
 from conformal_monitor.data.query import sampling
 from conformal_monitor.data.reference import read_reference
@@ -195,3 +198,14 @@ def test_an_option_may_name_a_class_that_looks_missing(tmp_path):
 def test_a_gap_or_a_spelling_does_not_stand_in_for_an_absent_class(labels, tmp_path):
     with pytest.raises(cm.InputError, match="at least two classes"):
         classes_in(labels, tmp_path)
+
+
+def test_a_console_that_lacks_a_letter_shows_its_escape(store, monkeypatch):
+    log = make_log(1_000)
+    log.assign(y=log.y.map({0: "low", 1: "\u9ad8"})).to_csv("rows.csv", index=False)
+    console = io.TextIOWrapper(io.BytesIO(), encoding="ascii", write_through=True)
+    monkeypatch.setattr(sys, "stdout", console)
+    with pytest.raises(SystemExit) as stopped:
+        main(["register", "m", "--data", "rows.csv", "--label", "y", "--probability", "p"])
+    assert stopped.value.code == 0
+    assert rb"\u9ad8" in console.buffer.getvalue()
