@@ -86,6 +86,11 @@ def test_a_class_that_owes_too_much_is_repaired_without_an_alert():
     assert "Class 1 had missed more cases than its promise allows" in promoted.message
 
 
+def test_a_sudden_change_is_alerted_before_a_debt_repairs_it():
+    history = played((3, {}), (6, HARM), rows=2_000, unit="window")
+    assert [event.kind for event in events(history, "breach", "promoted")] == ["breach", "promoted"]
+
+
 def test_a_second_change_is_repaid_and_then_the_caution_is_given_back():
     history = played((10, {}), (10, HARM), (150, MORE_HARM))
     harmed = [rule.by_class[1] for rule in rules(history)]

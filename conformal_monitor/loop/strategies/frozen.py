@@ -30,6 +30,7 @@ _CAUTIOUS_BELOW = 0.75  # of alpha: a milder caution is not worth another versio
 _LEAST_GAIN = 0.03  # in deferral, for which caution is given back
 _WINDOWS_A_VERSION = 5  # on average; no caution is given back while versions come faster
 _RESERVE = 0.9  # of a class's worst run of misses, which it must hold in credit first
+_HEAD_START = 5  # windows
 _RESTLESS = 2  # versions, after which the stream plainly does not stand still
 
 
@@ -44,7 +45,11 @@ class Frozen(Strategy):
         spans = {at: self._span(at, repair) for at, repair in repairs.items()}
         lacks = {at: self._lack(at, span) for at, span in spans.items()}
         rest = 0 if force else self._cool_down_left
-        ready = {at: span for at, span in spans.items() if lacks[at] == (0, 0) and rest <= 0}
+        ready = {
+            at: span
+            for at, span in spans.items()
+            if lacks[at] == (0, 0) and rest <= 0 and (force or not self._is_early(repairs[at]))
+        }
         awaited = [at for at, r in repairs.items() if force or r.cause in ("breach", "drift")]
         if not (ready or awaited):
             return None  # nobody has been alerted, so nobody needs to hear of a wait
@@ -212,6 +217,15 @@ class Frozen(Strategy):
             if self._is_urgent(own):
                 wanted = 0
         return max(wanted - sum(span.cases), 0), cases
+
+    def _is_early(self, repair: Repair) -> bool:
+        """A model's first debt gives the tests a head start.
+
+        One bad day then changes nothing, and a sudden change gets its alert and its diagnosis
+        before new thresholds hide it.
+        """
+        windows = self.account.window - repair.onset + 1
+        return repair.cause == "debt" and not self.account.versions and windows < _HEAD_START
 
     def _is_urgent(self, own: ClassAccount) -> bool:
         """Whether misses come so fast that a rough threshold now beats a finer one later."""
