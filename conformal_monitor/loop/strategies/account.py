@@ -50,11 +50,13 @@ class ClassAccount:
     windows: int = 0  # those with cases
     heaviest: float = 1.0  # of sampled labels' weights
     owed: float = 0.0  # misses less alpha times cases; negative is credit
-    # Under the threshold in service: the misses beyond alpha since ``run_from``, and those
-    # short of half of alpha since ``slack_from``.
+    # Under the threshold in service: the misses beyond alpha since ``run_from``, beyond one and a
+    # half alpha since ``surge_from``, and short of half of alpha since ``slack_from``.
     run: float = 0.0
     run_from: int = 0
     worst_run: float = 0.0
+    surge: float = 0.0
+    surge_from: int = 0
     slack: float = 0.0
     slack_from: int = 0
     cautious: bool = False  # the threshold was tightened to repay
@@ -72,6 +74,14 @@ class ClassAccount:
     def is_small(self) -> bool:
         return self.allowance < _MOST_MISSES
 
+    @property
+    def onset(self) -> int:
+        """Where the run began. A rule on the edge of its promise idles for long before a surge."""
+        return self.surge_from if self.surge > self.run / 2 else self.run_from
+
+    def forget_runs(self) -> None:
+        self.run, self.surge, self.slack, self.repair = 0.0, 0.0, 0.0, None
+
     def settle(self, window: int, cases: float, misses: float, is_current: bool) -> None:
         alpha = self.request.alpha
         self.cases, self.windows = self.cases + cases, self.windows + 1
@@ -81,6 +91,8 @@ class ClassAccount:
             self.run_from = self.run_from if self.run > 0 else window
             self.run = max(self.run + misses - alpha * cases, 0.0)
             self.worst_run = max(self.worst_run, self.run)
+            self.surge_from = self.surge_from if self.surge > 0 else window
+            self.surge = max(self.surge + misses - 1.5 * alpha * cases, 0.0)
             self.slack_from = self.slack_from if self.slack > 0 else window
             self.slack = max(self.slack + alpha * cases / 2 - misses, 0.0)
 
@@ -111,7 +123,7 @@ class Account:
         for own, entry in zip(account.classes, rule.by_class, strict=True):
             if own.threshold != _stored(entry.threshold):
                 own.threshold = _stored(entry.threshold)
-                own.run, own.slack, own.repair = 0.0, 0.0, None
+                own.forget_runs()
         return account
 
     def resume(self, champion: BaselineState) -> None:

@@ -155,8 +155,10 @@ class Frozen(Strategy):
             elif cause == "breach":
                 continue
             elif self._is_in_debt(own):
-                if cause != "debt":
-                    own.repair = Repair("debt", own.run_from if own.run else now, now)
+                if own.repair is None or cause != "debt":
+                    own.repair = Repair("debt", own.onset if own.run else now, now)
+                elif own.surge > own.run / 2:
+                    own.repair.onset = max(own.repair.onset, own.onset)
             elif account.versions and self._has_caution_to_spare(own):
                 own.repair = Repair("caution", own.slack_from, now)
             else:
@@ -294,7 +296,8 @@ class Frozen(Strategy):
 
     def _leave_unchanged(self, due: list[int]) -> Proposal:
         for own in (self.account.classes[at] for at in due):
-            own.repair, own.cautious, own.run, own.slack = None, False, 0.0, 0.0
+            own.forget_runs()
+            own.cautious = False
         self.account.drift = None
         return Proposal(unchanged=True, message="New thresholds would be no better.")
 
