@@ -40,7 +40,7 @@ def truth(rule):
 def one_run(rng, rows):
     proba, y = draw(rng, rows, SHARE, POSITIVE)
     sample, limits = Sample.of(proba, y), {"wrong_singleton": BUDGET}
-    labelled = Labelled(sample, Rows(sample.classes, sample.values, y), None, None)
+    labelled = Labelled(sample, Rows(sample.classes, sample.values, y), None)
     made = calibrate_and_audit(labelled, None, make_settings(best="deferral", budgets=limits))
     outcome, certified = truth(made.audit.rule), made.certificate.certified
     wrongly = certified and not outcome["within budget"]
