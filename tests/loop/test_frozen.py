@@ -12,7 +12,7 @@ from conformal_monitor.core.calibration import Sample
 from conformal_monitor.loop.memory import replay
 from conformal_monitor.settings.combined import Settings
 from tests.loop.scenario import Model
-from tests.support import draw
+from tests.support import draw, draw_classes
 
 HARM = {"positive": (2.5, 4)}
 MORE_HARM = {"positive": (1.5, 5)}
@@ -57,6 +57,15 @@ def test_a_stream_that_does_not_change_keeps_its_rule():
     changed = sum(len(rules(played((100, {}), seed=seed))) > 1 for seed in range(12))
     # A repair is right where the calibration was unlucky, as up to 19% of them are.
     assert changed <= 3
+
+
+def test_among_many_classes_chance_alone_repairs_none():
+    rng = np.random.default_rng(0)
+    rule = cm.calibrate(*draw_classes(rng, 13_500, 300, signal=5))
+    audit = rule.audit(*draw_classes(rng, 6_000, 300, signal=5))
+    sample = Sample.of(*draw_classes(rng, 24_000, 300, signal=5))
+    history = replay(audit, RowSource(sample, 0, 3_000), Settings(rows=3_000))
+    assert not [e for e in events(history, "promoted") if "debt" in e.details["causes"].values()]
 
 
 def test_a_healthy_class_keeps_its_evidence():

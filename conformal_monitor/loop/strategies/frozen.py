@@ -31,6 +31,7 @@ _LEAST_GAIN = 0.03  # in deferral, for which caution is given back
 _WINDOWS_A_VERSION = 5  # on average; no caution is given back while versions come faster
 _RESERVE = 0.9  # of a class's worst run of misses, which it must hold in credit first
 _HEAD_START = 5  # windows
+_FEW_CLASSES = 10
 _RESTLESS = 2  # versions, after which the stream plainly does not stand still
 
 
@@ -165,7 +166,8 @@ class Frozen(Strategy):
                 own.repair = None
 
     def _is_in_debt(self, own: ClassAccount) -> bool:
-        limit = _DEBT * own.allowance
+        # Among many classes, some always run up a debt by chance.
+        limit = _DEBT * own.allowance * max(math.log(len(self.account.classes), _FEW_CLASSES), 1)
         if not self._is_restless:
             return min(own.run, own.owed) > limit
         # What is left over from each change adds up, and weighs most in a small class.
