@@ -139,11 +139,12 @@ class Account:
     def settle(self, verdict: Verdict) -> None:
         """Enter a window's cases and misses under one of the chain's rules."""
         rule, counts = verdict.audit.rule, verdict.counts
-        weighed = counts.weighed.cells[0].sum(axis=2)
-        cases, misses = weighed.sum(axis=1), (weighed * ~rule.binning.covered).sum(axis=1)
+        weighed = counts.weighed
+        by_bin = weighed.cells[0].sum(axis=2)
+        cases, misses = by_bin.sum(axis=1), (by_bin * ~rule.binning.covered).sum(axis=1)
         for at in np.flatnonzero(cases):
             own = self.classes[at]
-            own.heaviest = counts.weighed.heaviest
+            own.heaviest = weighed.heaviest
             is_current = own.threshold == _stored(rule.by_class[at].threshold)
             own.settle(verdict.window, float(cases[at]), float(misses[at]), is_current)
         if verdict.window > self.window or not self.spans:
