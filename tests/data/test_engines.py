@@ -171,7 +171,7 @@ def test_many_classes_with_rows_on_their_limits(engine, placed):
 def test_spark_scores_on_its_executors_and_sends_back_only_counts(spark, tmp_path):
     @dataclass
     class Scorer:
-        columns = ("x",)
+        columns, inputs = ("x",), ()
 
         def __call__(self, features):
             # An executor's Python workers share the process group of their daemon.
