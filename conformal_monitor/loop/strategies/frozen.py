@@ -32,6 +32,7 @@ _WINDOWS_A_VERSION = 5  # on average; no caution is given back while versions co
 _RESERVE = 0.9  # of a class's worst run of misses, which it must hold in credit first
 _HEAD_START = 5  # windows
 _FEW_CLASSES = 10
+_PLAINLY = 2  # standard deviations of a count of misses
 _RESTLESS = 2  # versions, after which the stream plainly does not stand still
 
 
@@ -68,6 +69,8 @@ class Frozen(Strategy):
         alarm = min(repairs[at].alarm for at in chosen)
         key = f"{account.rule_ids[-1]}-{alarm}-{account.attempt}"
         onsets = {at: each.first for at, each in chosen.items()}
+        if any(repairs[at].cause == "breach" for at in ready):
+            onsets = dict.fromkeys(self._slipping(span), span.first) | onsets
         is_optional = all(repairs[at].cause == "caution" for at in chosen)
         rows = span.first, account.window, sum(span.cases)
         return Need(*rows, bool(ready), message, key, onsets, is_optional)
@@ -221,6 +224,14 @@ class Frozen(Strategy):
             if self._is_urgent(own):
                 wanted = 0
         return max(wanted - sum(span.cases), 0), cases
+
+    def _slipping(self, span: Span) -> list[int]:
+        """The classes that the same change has plainly hurt, which would each be the next alert."""
+        return [
+            at
+            for at, (own, cases) in enumerate(zip(self.account.classes, span.cases, strict=True))
+            if own.run > _PLAINLY * own.heaviest * math.sqrt(own.request.alpha * cases) > 0
+        ]
 
     def _is_early(self, repair: Repair) -> bool:
         """A model's first debt gives the tests a head start.
