@@ -188,7 +188,7 @@ class Reader:
         sample = Sample.of(values, rows.labels, classes, groups=rows.groups, span=rows.span)
         sample = sample.picked_with(rows.chances)
         if is_first:
-            check_behaviour(self.scoring, features, values)
+            check_behaviour(self.scoring, features, values, classes)
         if is_first and not self._is_named(base, self.scoring, features):
             self._check_assumed_order(sample)
         used = {str(column.name) for column in self.scoring.columns or ()}

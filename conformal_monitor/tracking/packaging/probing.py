@@ -1,6 +1,7 @@
 """Trying a base model on a few rows, to learn how it wants them and whether it can be trusted."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -9,6 +10,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from conformal_monitor.core.errors import InputError, warn
+from conformal_monitor.core.inputs import Label
 from conformal_monitor.tracking.flavor.columns import GAPS, Column, Gap, conform
 from conformal_monitor.tracking.flavor.outputs import refuse_winning_scores
 from conformal_monitor.tracking.flavor.scoring import Scoring
@@ -110,10 +112,12 @@ def _same(first: NDArray[Any], second: NDArray[Any] | None) -> bool:
     return second is not None and np.allclose(first, second, rtol=0, atol=1e-9, equal_nan=True)
 
 
-def check_behaviour(scoring: Scoring, rows: pd.DataFrame, values: NDArray[Any]) -> None:
+def check_behaviour(
+    scoring: Scoring, rows: pd.DataFrame, values: NDArray[Any], classes: Sequence[Label]
+) -> None:
     """Thresholds hold only if a row's scores depend on that row alone, wherever it is sent.
 
-    ``values`` are the scores that all of ``rows`` got together.
+    ``values`` are the scores that all of ``rows`` got together, in the order of ``classes``.
     """
     picks = _telling_rows(values)
     rows, together = rows.iloc[picks], values[picks]
@@ -123,7 +127,7 @@ def check_behaviour(scoring: Scoring, rows: pd.DataFrame, values: NDArray[Any]) 
         return
 
     def scored(positions: Any) -> NDArray[Any]:
-        return scoring(rows.iloc[positions], scoring.scores.classes)
+        return scoring(rows.iloc[positions], classes)
 
     first = scored(np.arange(len(rows)))
     noise = np.abs(scored(np.arange(len(rows))) - first)

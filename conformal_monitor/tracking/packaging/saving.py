@@ -153,7 +153,7 @@ def _check_scores(base: StagedBase, scoring: Scoring, rule: Rule, example: Any) 
         ):
             refuse_hard_predictions(values)
         if scoring.columns is not None and len(values):
-            check_behaviour(scoring, as_frame(example, scoring.columns), values)
+            check_behaviour(scoring, as_frame(example, scoring.columns), values, rule.classes)
     elif not vouched:
         raise InputError(
             "The base model is a generic pyfunc, so it may return hard labels. Name the output "
