@@ -29,12 +29,17 @@ def check_batch(cutter: Cutter) -> None:
             "follows them. A window is audited only once: put new rows after the audited ones, "
             "or try other scores for the same rows with a backtest."
         )
-    if kind == "next batch" and is_idle:
+    if kind == "next batch" and is_idle and log.may_grow:  # as a log does after its rotation
+        cutter.notice(
+            f"The rows of {log.origin} are new, but too few to close a window. They are audited "
+            "once the file has more; if it is replaced first, they are not."
+        )
+    elif kind == "next batch" and is_idle:
         raise InputError(
             f"The rows of {log.origin} are new, but too few to close a window, and rows are not "
             f"kept from one audit to the next. {_WHOLE_LOG}."
         )
-    if kind == "next batch":
+    elif kind == "next batch":
         cutter.notice(
             f"None of the rows of {log.origin} was audited before, so they count as the next "
             "batch. A recalibration can use only the rows that it is given."

@@ -125,6 +125,11 @@ class LocalSource(Source):
         return len(self._files) == 1 and self._files[0].shown == self.origin
 
     @property
+    def may_grow(self) -> bool:
+        """Whether the next run can find these rows again, which it cannot of a frame."""
+        return self._files[0].system is not None
+
+    @property
     def left_waiting(self) -> int:
         return self._index.left_waiting if isinstance(self._index, Arrivals) else 0
 
