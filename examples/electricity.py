@@ -1,9 +1,9 @@
 """The whole loop on real data: does the price of electricity in New South Wales go up or down?
 
 Trains on the first fifth of the data, registers the model on the next six weeks, then audits the
-rest week by week. Every breach leads to a new version. Results go to the MLflow store in use.
+rest week by week. It alerts at first, and then repairs too. Results go to the MLflow store in use.
 
-    python examples/electricity.py [--data elec2.csv.gz] [--weeks 20]
+    python examples/electricity.py [--data elec2.csv.gz] [--weeks 30]
 
 The data are M. Harries's (1999), as normalised by A. Bifet: OpenML data set 151.
 """
@@ -17,6 +17,7 @@ from sklearn.ensemble import HistGradientBoostingClassifier
 import conformal_monitor as cm
 
 WEEK = 336  # a row every half hour
+ALERTS_ONLY = 20  # weeks
 LABEL = "class"
 
 
@@ -42,10 +43,15 @@ def main() -> None:
     model.fit(training.drop(columns=LABEL), training[LABEL])
     print(cm.register(arguments.name, model, reference, label=LABEL))
 
-    result = cm.audit(arguments.name, stream, label=LABEL, rows=WEEK)
-    if not result.windows:
+    # Weeks differ so much here that a breach takes long to prove. Left to itself, the loop repairs
+    # a class before that, as soon as it owes too many misses. So it begins with alerts only.
+    options = {"label": LABEL, "rows": WEEK}
+    watched = cm.audit(arguments.name, stream[: ALERTS_ONLY * WEEK], recalibrate="never", **options)
+    if not watched.windows:
         print(f"These weeks are in the ledger of {arguments.name!r} already. Use another --name.")
         return
+    cm.audit(arguments.name, stream, **options)
+    result = cm.history(arguments.name, last=len(stream) // WEEK)
     print()
     for event in result.events:
         if event.kind in ("breach", "promoted"):

@@ -12,9 +12,13 @@ def test_the_example_trains_registers_audits_and_recalibrates(
     store, real_data, monkeypatch, capsys
 ):
     data = real_data / "elec2.csv.gz"
-    monkeypatch.setattr(sys, "argv", ["electricity", "--data", str(data), "--weeks", "4"])
+    monkeypatch.setattr(sys, "argv", ["electricity", "--data", str(data), "--weeks", "22"])
     runpy.run_path(str(ROOT / "examples" / "electricity.py"), run_name="__main__")
-    assert [window.version for window in read_history("electricity").windows] == [1, 1, 1, 2]
+    last = read_history("electricity").windows[19:21]
+    assert [(window.version, window.verdict.status) for window in last] == [
+        (1, "breach"),
+        (2, "ok"),
+    ]
     assert "Version 2 replaces version 1" in capsys.readouterr().out
 
 
