@@ -11,7 +11,7 @@ IN_PARALLEL := --numprocesses 3 --dist loadfile --no-loadscope-reorder
 demo: $(VENV)/.product
 	@$(BIN)/conformal-monitor demo
 
-# Leaves out the tests that need a store, a server, a browser or the public data sets.
+# The statistics, the loop in memory, and pages. No store, server, browser or public data set.
 quick: $(VENV)/.tools
 	$(BIN)/pytest --numprocesses 2 -m "not slow" $(ARGS)
 

@@ -36,6 +36,8 @@ settings.register_profile("seeded", derandomize=True, deadline=None, max_example
 settings.load_profile("seeded")
 
 _SLOWEST_FILES = {"test_engines.py", "test_kills.py", "test_on_servers.py", "test_serve.py"}
+_SLOW_FOLDERS = {"data", "flavor", "ledger", "platforms"}
+_QUICK_FILES = {"test_ordinary_input.py", "test_sources.py", "test_windows.py"}
 _SLOW_FIXTURES = {"empty_store", "real_data", "browser", "stack", "spark", "postgres"}
 _SLOW_FIXTURES |= {"mysql_server", "mariadb_server", "databases", "endpoint"}
 
@@ -43,7 +45,9 @@ _SLOW_FIXTURES |= {"mysql_server", "mariadb_server", "databases", "endpoint"}
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     for item in items:
-        if item.path.name in _SLOWEST_FILES or _SLOW_FIXTURES & set(item.fixturenames):
+        name, folder = item.path.name, item.path.parent.name
+        is_slow = name in _SLOWEST_FILES or (folder in _SLOW_FOLDERS and name not in _QUICK_FILES)
+        if is_slow or _SLOW_FIXTURES & set(item.fixturenames):
             item.add_marker("slow")
     # Slow files start first, so that no worker is left alone with one at the end.
     items.sort(key=lambda item: item.path.name not in _SLOWEST_FILES)

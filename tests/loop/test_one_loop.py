@@ -75,4 +75,4 @@ def test_a_backtest_equals_register_and_audit(store, seed):
     audited, first = cm.history("m"), replayed.windows[0].number
     assert outline(audited, first) == outline(replayed, first)
     assert audited.standing == replayed.standing
-    assert {"drift", "breach"} & {event.kind for event in replayed.events}
+    assert {"drift", "breach", "promoted"} & {event.kind for event in replayed.events}

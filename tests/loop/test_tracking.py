@@ -115,6 +115,7 @@ def test_the_price_is_announced_once():
     assert "wrong singletons" in alert.message
 
 
+@pytest.mark.slow
 def test_servers_that_do_not_follow_are_named_and_end_in_a_breach_that_passes():
     model = Model(recalibrate="track")
     for _ in range(10):

@@ -70,7 +70,8 @@ class Stream:
         return (datetime(2025, 1, 1, tzinfo=UTC) + timedelta(days=windows)).isoformat()
 
     def recalibrate(self, **change):
-        last, audit = self.windows[-1].verdict, self.audit(**change)
+        last = next(window.verdict for window in reversed(self.windows) if window.labelled)
+        audit = self.audit(**change)
         details = {
             "parent": self.draft.champion.version,
             "first_window": last.onset or last.window,
