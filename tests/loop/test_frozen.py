@@ -69,14 +69,15 @@ def test_among_many_classes_chance_alone_repairs_none():
 
 
 def test_a_healthy_class_keeps_its_evidence():
-    """Class 0 slips slowly. The evidence against it must outlive the repair of class 1."""
-    slipping = {"negative": (2.55, 7)}
-    history = played((9, slipping), (8, slipping | MORE_HARM))
+    """Class 0 slips, and then pauses. The evidence against it must outlive class 1's repair."""
+    history = played((9, {"negative": (2.55, 7)}), (8, {"share": 1} | MORE_HARM))
     repaired = events(history, "promoted")[0]
     assert list(repaired.details["causes"]) == ["1"]
     after = history.windows[repaired.window].verdict
     afresh = cm.Monitor(after.audit).update_counts(after.counts, after.window)
-    assert after.breach_evidence > afresh.breach_evidence + 0.2
+    before = history.windows[8].verdict
+    assert after.breach_evidence == pytest.approx(before.breach_evidence, abs=0.01)
+    assert afresh.breach_evidence < before.breach_evidence - 0.03
 
 
 def test_nobody_waits_for_a_class_that_has_vanished():
