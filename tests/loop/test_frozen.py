@@ -70,14 +70,14 @@ def test_among_many_classes_chance_alone_repairs_none():
 
 def test_a_healthy_class_keeps_its_evidence():
     """Class 0 slips, and then pauses. The evidence against it must outlive class 1's repair."""
-    history = played((9, {"negative": (2.55, 7)}), (8, {"share": 1} | MORE_HARM))
+    history = played((5, {"negative": (2.7, 7)}), (8, {"share": 1} | MORE_HARM))
     repaired = events(history, "promoted")[0]
     assert list(repaired.details["causes"]) == ["1"]
     after = history.windows[repaired.window].verdict
     afresh = cm.Monitor(after.audit).update_counts(after.counts, after.window)
-    before = history.windows[8].verdict
-    assert after.breach_evidence == pytest.approx(before.breach_evidence, abs=0.01)
-    assert afresh.breach_evidence < before.breach_evidence - 0.03
+    before = history.windows[4].verdict
+    assert after.breach_evidence == pytest.approx(before.breach_evidence, abs=0.05)
+    assert afresh.breach_evidence < before.breach_evidence - 0.3
 
 
 def test_nobody_waits_for_a_class_that_has_vanished():
