@@ -13,7 +13,6 @@ from dataclasses import asdict, dataclass
 from typing import NamedTuple, Self
 
 import numpy as np
-from scipy.special import chdtrc
 
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.binning import OTHER, OWN, ROLES, WAITING, LineBinning
@@ -21,6 +20,7 @@ from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.evidence.wealth import decode, encode
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import Floats, Ints, Label
+from conformal_monitor.core.mix_shift import shares_under_new_mix
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.core.wording import counted, percent, shortened
 
@@ -35,11 +35,6 @@ _HALF_LIFE = 13  # windows
 _MOST_CLASSES_WITH_AGES = 20
 _PRIOR_ROWS = 2  # what the model's own probability is worth in a standing
 _MOST_USUAL_ROWS = 100  # what the past is worth in a standing against new labels, however long
-_MIX_STEPS = (
-    np.sinh(np.linspace(-3.3, 3.3, 31)) / 3.3
-)  # changes of a class's log odds, standard normal beforehand
-_MIX_WIDTHS = np.gradient(_MIX_STEPS)[:, None]
-_MIX_FITS = 0.01
 _Z = 1.96
 
 
@@ -242,7 +237,7 @@ class Estimator:
         if not past.any():
             return usual
         if (key := rows.tobytes()) not in self._mixed:
-            self._mixed[key] = _with_new_mix(rows, past, usual)
+            self._mixed[key] = shares_under_new_mix(rows, past, usual)
         return self._mixed[key]
 
     def _rates(self, table: Ints, share: Floats, support: Floats, unlabelled: int) -> Estimate:
@@ -266,21 +261,6 @@ class Estimator:
         by_class: dict[Label, float | None] = dict.fromkeys(rule.classes)
         by_class |= {rule.classes[at]: _rounded(coverage[at]) for at in expected}
         return Estimate(by_class, _rounded(wrong), _rounded(right), ranges, unlabelled)
-
-
-def _with_new_mix(rows: Ints, past: Floats, usual: Floats) -> Floats:
-    # Mix x class x standing, for each factor on the odds of a class.
-    odds = np.exp(_MIX_STEPS)[:, None, None]
-    expected = (past + 0.5 * (rows > 0)) * (usual * odds + 1 - usual)
-    expected *= rows[0].sum() / expected.sum(axis=2, keepdims=True)
-    noise = (expected + rows) / 2 + ((expected + rows) / 2) ** 2 / (past + 1)
-    distances = ((rows - expected) ** 2 / (noise + 1)).sum(axis=2)
-    freedom = np.maximum((noise / (noise + 1)).sum(axis=2).mean(axis=0) - 2, 1)
-    fits = chdtrc(freedom, distances.min(axis=0)) > _MIX_FITS
-    belief = np.exp(-(distances - distances.min(axis=0) + _MIX_STEPS[:, None] ** 2) / 2)
-    belief *= _MIX_WIDTHS
-    moved = (belief[..., None] * usual * odds / (usual * odds + 1 - usual)).sum(axis=0)
-    return np.where(fits[:, None], moved / belief.sum(axis=0)[:, None], usual)
 
 
 def _span(ages: int | Ints) -> Ints:
