@@ -85,7 +85,10 @@ class Log:
         self._settings, self._classes, self._position = settings, classes, position
         self._definition = define_windows(settings, position)
         order: Order = "time" if settings.every or settings.time else "arrival"
-        self._sources = Sources(settings, source, stack, order, position.get("source", {}), True)
+        of_labels = None if settings.full_check else position.get("labels")
+        self._sources = Sources(
+            settings, source, stack, order, position.get("source", {}), True, of_labels
+        )
         self._is_empty = not self._sources.log.names
         self._told = 0
         self._awaited: tuple[int, ...] = ()
@@ -292,6 +295,7 @@ class Log:
             "window": window.number,
             "definition": self._definition,
             "source": self._sources.log.bookmark(self._fields, cursor["key"]),
+            "labels": self._join.labels_bookmark(self._fields, cursor["key"]),
             "stamps": self._stamps,
             "newest": self._cutter.times.newest if self._cutter.times else None,
             "usual_rows": self._cutter.sizes.get(window.number) or self._position.get("usual_rows"),

@@ -36,8 +36,8 @@ def about_join(join: LabelJoin, fields: Fields) -> list[str]:
         f" Its ids look like {found[1][0]!r}, the log's like {found[0][0]!r}." if all(found) else ""
     )
     return [
-        f"No audited row has a label in {labels.origin}.{examples} If labels come late, "
-        "set --label-delay: a window is audited only once."
+        f"No audited row has a label in {labels.origin}.{examples} Check the ids, unless "
+        "the labels are still to come: then later audits will take them in."
     ]
 
 

@@ -11,6 +11,7 @@ from conformal_monitor.core.formats import Json
 from conformal_monitor.data.addresses import fill_in, is_database, without_secrets
 from conformal_monitor.data.backends.base import Engine, Order, Source
 from conformal_monitor.data.backends.files import Extent, find_files
+from conformal_monitor.data.backends.label_files import LabelFiles
 from conformal_monitor.data.backends.local import LocalSource
 from conformal_monitor.data.backends.scans import LocalEngine
 from conformal_monitor.data.parsing.inference import as_cases, is_inference_table
@@ -39,6 +40,7 @@ class Sources:
         order: Order,
         bookmark: Json,
         growing: bool,
+        labels_bookmark: Json | None = None,
     ) -> None:
         self._settings, self._stack, self._order, self._bookmark = settings, stack, order, bookmark
         self._zone = ZoneInfo(settings.timezone)
@@ -53,11 +55,9 @@ class Sources:
             return
         if data is None:
             raise InputError("No data was given. Name a file, folder or database with --data.")
-        self.log = self._open(data, settings.table, settings.query, order, bookmark, "--table")
+        self.log = self._open_log(data)
         if labels is not None:
-            self.labels = self._open(
-                labels, settings.labels_table, None, "time", {}, "--labels-table"
-            )
+            self.labels = self._open_labels(labels, labels_bookmark or {})
 
     def bring_together(self, fields: Fields) -> None:
         """Move to DuckDB whatever a database cannot count by itself."""
@@ -82,31 +82,20 @@ class Sources:
         found = self.log.scanner.times.order if isinstance(self.log, LocalSource) else None
         return found or self._settings.time_format
 
-    def _open(
-        self,
-        data: Any,
-        table: str | None,
-        query: str | None,
-        order: Order,
-        bookmark: Json,
-        flag: str,
-    ) -> Source:
-        addresses = as_addresses(data)
-        if addresses is None:
+    def _open_log(self, data: Any) -> Source:
+        settings, order, bookmark = self._settings, self._order, self._bookmark
+        if (addresses := as_addresses(data)) is None:
             return self._in_memory(frame_table(data), order, bookmark)
-        if len(addresses) == 1 and is_database(fill_in(addresses[0])):
-            return self._in_database(addresses[0], table, query, flag)
-        if flag == "--labels-table" and table:
-            raise InputError("--labels-table needs a database. Give its URL with --labels.")
-        if query:
+        if _is_one_database(addresses):
+            return self._in_database(addresses[0], settings.table, settings.query, "--table")
+        if settings.query:
             self.reading.notice("The data are files, so --query was not used. Filter with --where.")
         files = find_files(addresses, self.reading.notices, None if order == "time" else bookmark)
-        origin = ", ".join(map(without_secrets, addresses[:3])) + ", ..." * (len(addresses) > 3)
-        extents = (file.stated_extent(self._settings.time, self._zone) for file in files)
+        extents = (file.stated_extent(settings.time, self._zone) for file in files)
         stated = {file.path: e for file, e in zip(files, extents, strict=True) if e}
         return LocalSource(
             self._local,
-            origin,
+            _origin(addresses),
             files,
             self.reading,
             self._times(),
@@ -114,6 +103,17 @@ class Sources:
             bookmark,
             stated if len(stated) == len(files) else None,
         )
+
+    def _open_labels(self, labels: Any, bookmark: Json) -> Source:
+        table = self._settings.labels_table
+        if (addresses := as_addresses(labels)) is None:
+            return self._in_memory(frame_table(labels), "time", {})
+        if _is_one_database(addresses):
+            return self._in_database(addresses[0], table, None, "--labels-table")
+        if table:
+            raise InputError("--labels-table needs a database. Give its URL with --labels.")
+        files, origin = find_files(addresses, self.reading.notices, None), _origin(addresses)
+        return LabelFiles(self._local, origin, files, self.reading, self._times(), "time", bookmark)
 
     def _fetched(self, log: "DatabaseSource", time: Field | None, uid: Field | None) -> Source:
         """The table's rows, brought here: only the recent ones, if the database can tell them."""
@@ -194,3 +194,11 @@ def as_addresses(data: Any) -> list[str] | None:
     if items and all(isinstance(item, str | os.PathLike) for item in items):
         return [os.fspath(item) for item in items]
     return None
+
+
+def _is_one_database(addresses: list[str]) -> bool:
+    return len(addresses) == 1 and is_database(fill_in(addresses[0]))
+
+
+def _origin(addresses: list[str]) -> str:
+    return ", ".join(map(without_secrets, addresses[:3])) + ", ..." * (len(addresses) > 3)

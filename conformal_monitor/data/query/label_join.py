@@ -8,9 +8,11 @@ import numpy as np
 import pandas as pd
 
 from conformal_monitor.core.errors import InputError
+from conformal_monitor.core.formats import Json
 from conformal_monitor.core.inputs import UNLABELLED, Floats, Ints, Label
 from conformal_monitor.core.label_chance import REMEDY, are_wrong, described
 from conformal_monitor.data.backends.base import Relation
+from conformal_monitor.data.backends.label_files import LabelFiles
 from conformal_monitor.data.backends.opening import Sources
 from conformal_monitor.data.limits import MOST_LABEL_SPELLINGS
 from conformal_monitor.data.parsing.labels import LabelReader, fold, tidy
@@ -48,6 +50,7 @@ class LabelJoin:
         self.by_time = False
         self._unknown: dict[str | float, tuple[int, str]] = {}  # code and text, by folded text
         self.fields: Fields = {}
+        self._asked_since: set[int | None] = set()
         log, labels = sources.log, sources.labels
         label, id_name = settings.label or "label", settings.id
         if labels and not id_name:
@@ -110,8 +113,8 @@ class LabelJoin:
 
     def spellings(self, fields: Fields, since: int | None, span: Span) -> dict[str, int]:
         """How often each label is written for the rows of a span."""
-        rows = self.filtered(fields, since)
-        return self._spellings(self._labelled(rows, _where(rows, span(rows))))
+        rows, answers = self.filtered(fields, since), self._answers(since)
+        return self._spellings(_labelled(rows, _where(rows, span(rows)), answers))
 
     def select(self, fields: Fields, since: int | None, span: Span, coded: bool) -> Relation:
         """The span's rows. With ids, or if ``coded``, ``code`` stands in for ``y``.
@@ -122,7 +125,8 @@ class LabelJoin:
         inside = _where(rows, span(rows))
         if "uid" not in fields and not coded and not {"ch", "lt"} & set(fields):
             return inside
-        code = self._code(self._spellings(self._labelled(rows, inside)))
+        answers = self._answers(since)
+        code = self._code(self._spellings(_labelled(rows, inside, answers)))
         others = [name for name in rows.columns if name != "y"]
         listed, own = ", ".join(others), code if "y" in fields else self._code(())
         if "uid" not in fields:
@@ -132,7 +136,7 @@ class LabelJoin:
         tables = f"({self._numbered_repeats(rows, inside, others, own)}) predictions"
         clash, label, clock = "low <> high", "low", rows.clock
         columns = {name: name for name in others}
-        if answers := self._answers:
+        if answers:
             tables += f" LEFT JOIN ({_labels_by_id(answers, inside, code)}) labels ON uid = late_id"
             clash += " OR late_low <> late_high OR low <> late_low"
             label = "COALESCE(low, late_low)"
@@ -150,6 +154,13 @@ class LabelJoin:
             f"FROM {tables} WHERE {span(rows)}"
         )
         return Relation(sql, (*columns, "code", "clash", "dropped"), clock)
+
+    def labels_bookmark(self, fields: Fields, key: int) -> Json:
+        """What a later run needs in order to skip the label files of rows before ``key``."""
+        labels = self.sources.labels
+        if not (self.by_time and self.label_fields and isinstance(labels, LabelFiles)):
+            return {}
+        return labels.bookmark_among(self.sources.log, fields, self._since, self.label_fields, key)
 
     def codes(self, rows: pd.DataFrame) -> Ints:
         """Each fetched row's class position, ``UNLABELLED``, or its own code for an unknown one."""
@@ -203,22 +214,23 @@ class LabelJoin:
             return code
         return self._unknown.setdefault(fold(label), (UNKNOWN - len(self._unknown), tidy(label)))[0]
 
-    @cached_property
-    def _answers(self) -> Relation | None:
+    def _answers(self, since: int | None) -> Relation | None:
+        """The labels of all rows that this run has asked for, so that its statements agree."""
         labels = self.sources.labels
-        return labels.relation(self.label_fields) if labels and self.label_fields else None
+        if not (labels and self.label_fields):
+            return None
+        self._asked_since.add(since if self.by_time else None)
+        return labels.relation(self.label_fields, self._since)
+
+    @property
+    def _since(self) -> int | None:
+        known = [since for since in self._asked_since if since is not None]
+        return None if None in self._asked_since else min(known, default=None)
 
     @cached_property
     def _is_reference(self) -> str:
         ids = self.excluded()
         return self.sources.log.engine.among("uid", ids) if ids else "1 = 0"
-
-    def _labelled(self, rows: Relation, inside: Relation) -> list[str]:
-        """Statements whose ``y`` may become the label of a row ``inside``."""
-        statements = [inside.sql] if "y" in rows.columns else []
-        if "uid" in rows.columns and statements:
-            statements = [_same_ids(rows, inside), _where(inside, "uid IS NULL").sql]
-        return statements + ([_same_ids(self._answers, inside)] if self._answers else [])
 
     def _spellings(self, statements: Sequence[str]) -> dict[str, int]:
         if not statements:
@@ -266,6 +278,14 @@ def _usual_id(sources: Sources, registered: str | None) -> str:
     if registered and all(find_column(registered, side.names, side.origin) for side in sides):
         return registered
     return "id"
+
+
+def _labelled(rows: Relation, inside: Relation, answers: Relation | None) -> list[str]:
+    """Statements whose ``y`` may become the label of a row ``inside``."""
+    statements = [inside.sql] if "y" in rows.columns else []
+    if "uid" in rows.columns and statements:
+        statements = [_same_ids(rows, inside), _where(inside, "uid IS NULL").sql]
+    return statements + ([_same_ids(answers, inside)] if answers else [])
 
 
 def _labels_by_id(labels: Relation, inside: Relation, code: str) -> str:

@@ -37,7 +37,7 @@ class RowCutter(Cutter):
             rows = self.join.select(fields, low, lambda _: " AND ".join(tests) or "1 = 1", coded)
             edges = range(low + self._size, high, self._size)
             return numbered(rows, "pos", [str(edge) for edge in edges], first)
-        rows = self._sequenced(fields, coded, with_past=first <= self.done)
+        rows = self._sequenced(fields, coded, first)
         rows = replace(
             rows, sql=f"SELECT * FROM ({rows.sql}) r WHERE seq >= {start} AND seq < {end}"
         )
@@ -54,7 +54,8 @@ class RowCutter(Cutter):
             return {"key": number * self._size + self._shift, "taken": 0}
         key, taken = self._cursors[number]
         is_unique = not self._by_time and self.log.numbers_rows
-        return {"key": key + 1, "taken": 0} if is_unique else {"key": key, "taken": taken}
+        cursor: Json = {"key": key + 1, "taken": 0} if is_unique else {"key": key, "taken": taken}
+        return cursor | {"earlier": self._marks(number)} if self._by_time else cursor
 
     def rows_seen(self) -> int:
         return self._rows_seen
@@ -102,7 +103,7 @@ class RowCutter(Cutter):
             return self.log.rows_from(self.fields, self._key or 0) + (self._key or 0) - self._shift
         if self._by_time and self.times is None:
             return self.done * self._size
-        rows = self._sequenced(self.fields, False, with_past=False)
+        rows = self._sequenced(self.fields, False, self.done + 1)
         sql = f"SELECT COUNT(*) AS n FROM ({rows.sql}) r WHERE seq >= {self.done * self._size}"
         sql += " AND dropped = 0" * ("dropped" in rows.columns)
         return self.done * self._size + int(self.log.engine.fetch(sql)["n"].iloc[0])
@@ -114,7 +115,7 @@ class RowCutter(Cutter):
     @cached_property
     def _cursors(self) -> dict[int, tuple[int, int]]:
         """Each new window's last key, and how many cases up to its end have that key."""
-        rows = self._sequenced(self.fields, False, with_past=False)
+        rows = self._sequenced(self.fields, False, self.done + 1)
         key, kept = (
             "t" if self._by_time else "pos",
             " WHERE dropped = 0" * ("dropped" in rows.columns),
@@ -135,37 +136,49 @@ class RowCutter(Cutter):
             for seq, value, taken, _ in found.itertuples(index=False)
         }
 
+    def _marks(self, number: int) -> list[tuple[int, int]]:
+        """The last keys of some windows, ever sparser going back, to read open windows from."""
+        steps = (2**power for power in range(number.bit_length()))
+        wanted = {(number // step - back) * step for step in steps for back in range(3)}
+        stored = dict(self.position.get("earlier", ()))
+        known = stored | {own: self._cursors[own][0] for own in wanted if own in self._cursors}
+        return [(own, key) for own, key in sorted(known.items()) if own in wanted]
+
     @cached_property
     def _kept(self) -> dict[str, Relation]:
         return {}
 
-    def _sequenced(self, fields: Fields, coded: bool, with_past: bool) -> Relation:
-        name = repr((fields, coded or "uid" in fields, with_past))
+    def _sequenced(self, fields: Fields, coded: bool, first: int) -> Relation:
+        """The cases from the start of window ``first`` on, and perhaps some before."""
+        with_past = first <= self.done
+        marks = self.position.get("earlier", ()) if with_past else ()
+        start = max((key for number, key in marks if number < first), default=None)
+        name = repr((fields, coded or "uid" in fields, with_past, start))
         if name not in self._kept:
-            rows = self._numbered_from_cursor(fields, coded, backwards=False)
-            sql = rows.sql
-            if with_past:
-                past = self._numbered_from_cursor(fields, coded, backwards=True)
-                sql = f"{sql} UNION ALL {past.sql}"
+            past = [self._numbered_from_cursor(fields, coded, True, start)] if with_past else []
+            rows = self._numbered_from_cursor(fields, coded, False, self._key)
+            sql = " UNION ALL ".join(part.sql for part in [rows, *past])
             self._kept[name] = replace(rows, sql=self.log.engine.keep(sql))
         return self._kept[name]
 
-    def _numbered_from_cursor(self, fields: Fields, coded: bool, backwards: bool) -> Relation:
-        """A row that is dropped gets the number of the case after it."""
-        key = self._key
+    def _numbered_from_cursor(
+        self, fields: Fields, coded: bool, backwards: bool, start: int | None
+    ) -> Relation:
+        """The rows from the key ``start`` on. One that is dropped gets the next case's number."""
 
         def span(rows: Relation) -> str:
             at = rows.clock.at if self._by_time else str
-            name, tests = "t" if self._by_time else "pos", []
-            if key is not None:
-                tests.append(f"{name} {'<' if backwards else '>='} {at(key)}")
+            name = "t" if self._by_time else "pos"
+            tests = [] if start is None else [f"{name} >= {at(start)}"]
+            if backwards and self._key is not None:
+                tests.append(f"{name} < {at(self._key)}")
             if self.times and not backwards:
                 tests.append(f"t < {at(self.times.newest + 1)}")
             return " AND ".join(tests) or "1 = 1"
 
         # Without times, the first row of a repeated id may be in any file.
-        read_all = backwards or ("uid" in fields and not self._by_time)
-        rows = self.join.select(fields, None if read_all else key, span, coded)
+        read_all = "uid" in fields and not self._by_time
+        rows = self.join.select(fields, None if read_all else start, span, coded)
         counts = "CASE WHEN dropped = 0 THEN 1 ELSE 0 END" if "dropped" in rows.columns else "1"
         keys = self.join.order(rows).split(", ") + ["dropped"] * ("dropped" in rows.columns)
         order = ", ".join(name + " DESC" * backwards for name in keys)
