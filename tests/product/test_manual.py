@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import typer
 
+import conformal_monitor as cm
 from conformal_monitor.cli.app import app
 from conformal_monitor.tracking.ledger.reader import read_history
 from tests.support import ROOT, draw
@@ -61,6 +62,7 @@ def test_the_quick_start_runs_block_by_block(store, cli, tmp_path):
             outcome = cli(*shlex.split(command)[1:])
             assert outcome.code == 0, outcome.err
     assert stages("churn") == BROKEN_AND_REPAIRED
+    assert cm.status("churn").status == "ok"
     assert "moved: spend" in (tmp_path / "report.html").read_text()
     assert len(read_history("fraud").windows) == 4
     assert "fraud" in (tmp_path / "fraud.html").read_text()
