@@ -77,6 +77,7 @@ nav:
       - reference/python.md
       - reference/commands.md
       - reference/options.md
+      - reference/inputs.md
       - reference/outputs.md
       - reference/storage.md
       - reference/limits.md
