@@ -35,7 +35,7 @@ def seconds():
 
 def measure(days, late):
     rng = np.random.default_rng(0)
-    rows = draw(rng, (days + 3) * ROWS).rename_axis("id").reset_index()
+    rows = draw(rng, (days + 6) * ROWS).rename_axis("id").reset_index()
     day = rows["id"] // ROWS
     rows["time"] = pd.Timestamp("2024-01-01") + pd.to_timedelta(day, "D")
     known = day + late * (rows["p"] * LAG + 1).astype(int)
@@ -46,13 +46,21 @@ def measure(days, late):
         rows.loc[known == today, ["id", "y"]].to_parquet(f"labels/{today}.parquet")
         if today >= days - 1:
             new_day.append(seconds())
-    return {"a new day": min(new_day[1:]), "nothing new": min(seconds() for _ in range(3))}
+    nothing_new, without_labels = min(seconds() for _ in range(3)), []
+    for today in range(days + 3, days + 6):
+        rows.loc[day == today, ["id", "time", "p"]].to_parquet(f"log/{today}.parquet")
+        without_labels.append(seconds())
+    return {
+        "a new day": min(new_day[1:]),
+        "a new day, no new label": min(without_labels),
+        "nothing new": nothing_new,
+    }
 
 
 def main():
     warnings.simplefilter("ignore", cm.ConformalMonitorWarning)
     results = {}
-    for days, late in ((60, False), (60, True), (180, True)):
+    for days, late in ((60, False), (360, False), (60, True), (360, True)):
         with tempfile.TemporaryDirectory() as folder, chdir(folder):
             mlflow.set_tracking_uri(f"sqlite:///{Path(folder, 'mlflow.db')}")
             Path("log").mkdir()

@@ -1,7 +1,7 @@
 """The hotel log with its real label delays.
 
     python -m benchmarks.labels.hotel DATA_FOLDER estimates
-    python -m benchmarks.labels.hotel DATA_FOLDER alerts --runs 20
+    python -m benchmarks.labels.hotel DATA_FOLDER alerts --runs 100
 
 ``estimates`` replays the log week by week, and sets each week's first figures against its last.
 ``alerts`` puts whole days in random order, each with its delays, so that nothing drifts.
@@ -13,7 +13,9 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from sklearn.ensemble import HistGradientBoostingClassifier
 
+from benchmarks.detection.tables import share
 from conformal_monitor.core.calibration import Sample
 from conformal_monitor.core.history import WindowRecord
 from conformal_monitor.core.windows import Window
@@ -78,30 +80,35 @@ def estimates(log):
             seen = np.array([verdict.coverage[name] for verdict in first.verdicts], float)
             guess = np.array([verdict.estimated.coverage[name] for verdict in first.verdicts])
             low, high = np.array([v.estimated.ranges[f"coverage:{name}"] for v in first.verdicts]).T
+            known = hindsight(audit.rule, whole[whole["day"] >= 7 * weeks], delayed, name)
             results[weeks, name] = {
                 "coverage": 100 * truth.mean(),
                 "labels so far": 100 * np.nanmean(np.abs(seen - truth)),
                 "estimated": 100 * np.abs(guess - truth).mean(),
-                "with hindsight": 100 * np.abs(hindsight(audit.rule, delayed, name) - truth).mean(),
+                "with hindsight": 100 * np.abs(known - truth).mean(),
                 "% in range": 100 * np.mean((low <= truth) & (truth <= high)),
             }
     print("Error of a week's coverage at the end of that week, in points")
     print(pd.DataFrame(results).T.rename_axis(["reference weeks", "class"]).round(2).to_string())
 
 
-def hindsight(rule, log, name):
-    """Each week's waiting rows filled in from the final labels of all other weeks, later too."""
+def hindsight(rule, bookings, log, name):
+    """Each week's waiting rows filled in by trees that saw other weeks' final labels, later too.
+
+    They also get the week, the size of a group booking, and the log's other columns.
+    """
     position = CLASSES.index(name)
-    standing = rule.binning.standings(log.rows.values)[:, position]
     covered = rule.binning.membership(log.rows.values)[:, position]
-    own, waits, estimated = log.rows.codes == position, log.lags > 0, []
-    for window in log.windows:
-        week = log.numbers == window.number
-        others, size = waits & ~week, standing.max() + 1
-        cases, rows = (np.bincount(standing[others], w, size) for w in (own[others], None))
-        filled = np.where(waits, ((cases + 0.5) / (rows + 1))[standing], own)
-        estimated.append(filled[week & covered].sum() / filled[week].sum())
-    return np.array(estimated)
+    own, waits = log.rows.codes == position, log.lags > 0
+    alike = bookings.groupby(["day", "proba_stayed"])["day"].transform("size")
+    others = [bookings["lead_time"], bookings["value"], bookings["hotel"] == "resort"]
+    features = np.column_stack([log.rows.values, log.numbers, alike, *others])
+    trees, filled = HistGradientBoostingClassifier(max_iter=60, min_samples_leaf=400), own * 1.0
+    for fold in range(4):
+        held = log.numbers % 4 == fold
+        trees.set_params(random_state=0).fit(features[waits & ~held], own[waits & ~held])
+        filled[waits & held] = trees.predict_proba(features[waits & held])[:, 1]
+    return (np.bincount(log.numbers, filled * covered)[1:]) / np.bincount(log.numbers, filled)[1:]
 
 
 def shuffled(log, rng):
@@ -122,19 +129,22 @@ def with_fall(log, since, fall):
 def alerts(log, runs):
     """The last audit of a run has every label, so an alert in the last window may be later."""
     settings, once = make_settings(**DAILY), make_settings(**DAILY, label_horizon="0")
-    rng, alerted = np.random.default_rng(0), 0
-    for run in range(1, runs + 1):
+    rng, quiet, counted_once, falls = np.random.default_rng(0), [], [], []
+    for run in range(runs):
         days = shuffled(log, rng)
         audit, delayed = prepare(days, REFERENCE_DAYS, 1, settings)
-        found = {"open windows": first_alert(audit, delayed, settings)}
-        alerted += np.isfinite(found["open windows"])
-        if run % 5 == 1:
-            found["counted once"] = first_alert(audit, delayed, once)
+        quiet.append(first_alert(audit, delayed, settings))
+        if np.isfinite(quiet[-1]):
+            print(f"Run {run + 1} alerted in window {quiet[-1]}", flush=True)
+        if run % 10 == 0:
+            counted_once.append(first_alert(audit, delayed, once))
             changed = with_fall(days[days["day"] < REFERENCE_DAYS + 70], REFERENCE_DAYS + 10, 2)
             audit, delayed = prepare(changed, REFERENCE_DAYS, 1, settings)
-            found["days after a real fall"] = first_alert(audit, delayed, settings) - 10
-            found["days to its last label"] = int((delayed.numbers + delayed.lags).max()) - 10
-        print(f"Run {run}, {alerted} false so far. First alert: {found}", flush=True)
+            last_label = int((delayed.numbers + delayed.lags).max())
+            falls.append((first_alert(audit, delayed, settings) - 10, last_label - 10))
+    for name, found in (("open windows", quiet), ("each window counted once", counted_once)):
+        print(f"Runs with an alert, {name}: {share(int(np.isfinite(found).sum()), len(found))}")
+    print(f"Days from a real fall to its alert, and to its last label: {sorted(falls)}")
 
 
 def first_alert(audit, log, settings):
@@ -146,7 +156,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
     parser.add_argument("what", choices=["estimates", "alerts"])
-    parser.add_argument("--runs", type=int, default=20)
+    parser.add_argument("--runs", type=int, default=100)
     arguments = parser.parse_args()
     log = read(arguments.data)
     estimates(log) if arguments.what == "estimates" else alerts(log, arguments.runs)

@@ -2,8 +2,9 @@
 
     python -m benchmarks.labels.no_labels DATA_FOLDER WORK_FOLDER
 
-Both get the same labelled reference, and estimate the accuracy of the same ``prediction``. In the
-streams "with a new mix", every window is drawn from the stream's own rows with another class mix.
+Both get the same labelled reference, and estimate the accuracy of the same ``prediction``. Each
+stream is also redrawn from its own rows, so that in every window either the class mix is new, or
+the inputs are: high or low scores are more common, and a score means what it meant.
 """
 
 import argparse
@@ -15,6 +16,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from scipy.stats import sem
 
 import conformal_monitor as cm
 from benchmarks.detection.environments import NO_TELEMETRY, python_for
@@ -31,15 +33,19 @@ def streams(folder):
         yield real.name, proba, real.y, real.reference, real.window
 
 
-def with_new_mix(name, proba, y, reference, window, windows=40):
+def redrawn(change, name, proba, y, reference, window, windows=100):
     rng = np.random.default_rng(0)
     order = rng.permutation(len(y))
     rest, drawn = order[reference:], [order[:reference]]
+    rank = pd.Series(proba[rest, -1]).rank(pct=True).to_numpy()
     for _ in range(windows):
-        weights = np.exp(rng.uniform(-1, 1, proba.shape[1]))[y[rest]]
+        if change == "new mix":
+            weights = np.exp(rng.uniform(-1, 1, proba.shape[1]))[y[rest]]
+        else:
+            weights = np.exp(rng.uniform(-3, 3) * rank)
         drawn.append(rng.choice(rest, window, p=weights / weights.sum()))
     rows = np.concatenate(drawn)
-    return f"{name}, with a new mix", proba[rows], y[rows], reference, window
+    return f"{change}: {name}", proba[rows], y[rows], reference, window
 
 
 def ours(proba, y, reference, window):
@@ -61,7 +67,8 @@ def main():
     arguments = parser.parse_args()
     arguments.work.mkdir(exist_ok=True)
     plain, results = list(streams(arguments.data)), {}
-    for name, proba, y, reference, window in [*plain, *(with_new_mix(*own) for own in plain)]:
+    changed = [redrawn(change, *own) for change in ("new mix", "new inputs") for own in plain]
+    for name, proba, y, reference, window in [*plain, *changed]:
         end = len(y) - (len(y) - reference) % window
         proba, y = proba[:end], y[:end]
         estimates, prediction = ours(proba, y, reference, window)
@@ -71,13 +78,14 @@ def main():
         results[name] = path.with_suffix(".json"), estimates, truth
     command = [python_for("nannyml", arguments.work), Path(__file__).with_name("cbpe.py")]
     subprocess.run([*command, arguments.work], check=True, env=os.environ | NO_TELEMETRY)
-    errors = {
-        name: {
-            "ours": np.abs(estimates - truth).mean(),
-            "CBPE": np.abs(json.loads(path.read_text()) - truth).mean(),
+    errors = {}
+    for name, (path, estimates, truth) in results.items():
+        own, peer = np.abs([estimates - truth, json.loads(path.read_text()) - truth])
+        errors[name] = {
+            "ours": own.mean(),
+            "CBPE": peer.mean(),
+            "error of the gap": sem(own - peer),
         }
-        for name, (path, estimates, truth) in results.items()
-    }
     print("Mean absolute error of a window's accuracy, in points")
     print((100 * pd.DataFrame(errors).T).round(2).to_string())
 

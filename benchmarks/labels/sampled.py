@@ -119,9 +119,7 @@ def race(population, rng, runs):
                     break
             delays.setdefault(name, []).append(window)
     means = {name: np.mean(own) for name, own in delays.items()}
-    return (
-        {"labelled %": 100 * share} | means | {"random / picked": means["random"] / means["picked"]}
-    )
+    return {"labelled %": 100 * share} | means
 
 
 def _picked(rule, values, share, all_deferred):
@@ -137,7 +135,7 @@ def main():
     found = dict(populations(arguments.data, rng))
     for title, measure, runs in (
         (f"Nothing changes in {WINDOWS} windows; bias is of coverage, in points", unchanged, 1),
-        ("Mean windows to a breach", race, 0.3),
+        ("Mean windows to a breach", race, 0.6),
     ):
         rows = {n: measure(own, rng, round(runs * arguments.runs)) for n, own in found.items()}
         print(f"{title}\n{pd.DataFrame(rows).T.round(2).to_string()}\n")

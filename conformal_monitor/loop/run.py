@@ -60,7 +60,8 @@ class Loop:
         draft = self.draft
         if draft.state.outbox:
             self._commit()  # alerts left over go first, in case the data cannot be read now
-        self._check_options()
+        if self._open is None:
+            self._check_options()
         waiting = deque(self.observer.stage("count", self._new_windows))
         assert self._open is not None
         counted: deque[WindowCounts] = deque()
