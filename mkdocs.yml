@@ -58,6 +58,7 @@ nav:
       - concepts/detection.md
       - concepts/windows.md
       - concepts/recalibration.md
+      - concepts/incomplete-labels.md
       - concepts/glossary.md
   - Guides:
       - guides/backtest.md
