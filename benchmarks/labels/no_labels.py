@@ -56,8 +56,8 @@ def ours(proba, y, reference, window):
         Aged(rule.binning.count_with_standings(rule.checked(proba[at : at + window]), unknown), 0)
         for at in range(reference, len(y), window)
     ]
-    estimates = [estimate.accuracy for estimate in estimator.estimate(counted)]
-    return np.array(estimates), rule.predict(proba)["prediction"].to_numpy()
+    estimates = [(own.accuracy, *own.ranges["accuracy"]) for own in estimator.estimate(counted)]
+    return np.array(estimates).T, rule.predict(proba)["prediction"].to_numpy()
 
 
 def main():
@@ -79,12 +79,13 @@ def main():
     command = [python_for("nannyml", arguments.work), Path(__file__).with_name("cbpe.py")]
     subprocess.run([*command, arguments.work], check=True, env=os.environ | NO_TELEMETRY)
     errors = {}
-    for name, (path, estimates, truth) in results.items():
+    for name, (path, (estimates, low, high), truth) in results.items():
         own, peer = np.abs([estimates - truth, json.loads(path.read_text()) - truth])
         errors[name] = {
             "ours": own.mean(),
             "CBPE": peer.mean(),
             "error of the gap": sem(own - peer),
+            "% in our range": np.mean((low <= truth) & (truth <= high)),
         }
     print("Mean absolute error of a window's accuracy, in points")
     print((100 * pd.DataFrame(errors).T).round(2).to_string())

@@ -8,8 +8,8 @@ row is of the class with a chance that comes from, in this order:
    what has already come. If the labels so far look like a fair sample, they correct that share.
 """
 
-from collections.abc import Mapping, Sequence
-from dataclasses import asdict, dataclass
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import asdict, dataclass, replace
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -19,8 +19,8 @@ from conformal_monitor.core.binning import OTHER, OWN, ROLES, WAITING, LineBinni
 from conformal_monitor.core.counts import Counts
 from conformal_monitor.core.evidence.wealth import decode, encode
 from conformal_monitor.core.formats import Json
-from conformal_monitor.core.inputs import Floats, Ints, Label
-from conformal_monitor.core.mix_shift import shares_under_new_mix
+from conformal_monitor.core.inputs import Bools, Floats, Ints, Label
+from conformal_monitor.core.mix_shift import Shares, shares_under_new_mix
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.core.wording import counted, percent, shortened
 
@@ -114,7 +114,7 @@ class Estimator:
             if rule.calibration_counts.weights is None
             else np.ones(len(rule.classes))
         )
-        self._mixed: dict[bytes, Floats] = {}  # until ``_recent`` changes
+        self._mixed: dict[bytes, Shares] = {}  # until ``_recent`` changes
         if state is not None:
             self._recent = decode(state["recent"], "<f4").reshape(self._recent.shape)
             self._came = decode(state["came"], "<f4").reshape(self._came.shape)
@@ -168,19 +168,25 @@ class Estimator:
         ``fair`` says whether their labels so far look like a random part of all.
         """
         usual, support = self._usual()
-        to_come = self._to_come()
-        shift, more = self._correction(waiting or wanted, usual, support, to_come, fair)
-        estimates: list[Estimate | None] = []
-        for counts, age in wanted:
-            if counts.standings is None or counts.labelled == counts.rows:
-                estimates.append(None)
-                continue
-            own, left = to_come[min(age, len(to_come) - 1)]
-            base = self._for_class_mix(counts.standings, usual)
-            share = np.clip(own + left * np.clip(base + shift, 0, 1), 0, 1)
-            unlabelled = counts.rows - counts.labelled
-            estimates.append(self._rates(counts.standings, share, support + more, unlabelled))
-        return estimates
+        to_come, context = self._to_come(), waiting or wanted
+
+        def assuming(base_of: Callable[[Ints], Shares]) -> Iterator[Estimate | None]:
+            shift, more = _correction(context, base_of, support, to_come, fair)
+            for counts, age in wanted:
+                if counts.standings is None or counts.labelled == counts.rows:
+                    yield None
+                    continue
+                own, left = to_come[min(age, len(to_come) - 1)]
+                base, doubt = base_of(counts.standings)
+                share = np.clip(own + left * np.clip(base + shift, 0, 1), 0, 1)
+                doubt = left * doubt * support / (support + more)
+                yield self._rates(counts, share, support + more, doubt)
+
+        # New inputs could give any scores at all, so the ranges allow for the usual shares too.
+        likeliest = assuming(lambda table: self._for_class_mix(table, usual))
+        others = assuming(lambda _: Shares.exactly(usual))
+        pairs = zip(likeliest, others, strict=True)
+        return [own and other and _widened(own, other) for own, other in pairs]
 
     def _usual(self) -> tuple[Floats, Floats]:
         """Each class's share of each standing, and the rows that it rests on."""
@@ -203,44 +209,19 @@ class Estimator:
             shares[age - 1, 0] += hazard[..., OWN]
         return shares
 
-    def _correction(
-        self, windows: Sequence[Aged], usual: Floats, support: Floats, to_come: Floats, fair: bool
-    ) -> tuple[Floats, Floats]:
-        """How far the last rows to be labelled differ from ``usual``, and new rows of support."""
-        known = [(c.standings, age) for c, age in windows if c.standings is not None and c.labelled]
-        known = sorted(known, key=lambda pair: pair[1])[: 2 * _HALF_LIFE]
-        if not known:
-            return np.zeros_like(usual), np.zeros_like(usual)
-        tables, ages = np.array([table for table, _ in known]), np.array([age for _, age in known])
-        own, left = to_come[np.minimum(ages, len(to_come) - 1)].swapaxes(0, 1)
-        left = left * tables[..., WAITING]
-        bases = np.array([self._for_class_mix(table, usual) for table in tables])
-        placed = tables.sum(axis=3) - left
-        surplus = tables[..., OWN] + own * tables[..., WAITING] - bases * placed
-        weights = 0.5 ** ((ages - ages.min()) / (_HALF_LIFE / 4))[:, None, None]
-        if fair:
-            labels = (weights * (tables[..., OWN] + tables[..., OTHER])).sum(axis=0)
-            worth = np.minimum(support, _MOST_USUAL_ROWS / 4)
-            return (weights * surplus).sum(axis=0) / (
-                (weights * placed).sum(axis=0) + worth
-            ), labels
-        # Early labels took more than their share of the class, so the late ones have less.
-        weights = weights * left / np.maximum(tables.sum(axis=3), 1)
-        late = (weights * left).sum(axis=0)
-        doubt = (weights * placed).sum(axis=0) * _PRIOR_ROWS / np.maximum(support, _PRIOR_ROWS)
-        shift = -(weights * surplus).sum(axis=0) / np.maximum(late + doubt, 1e-9)
-        return shift, np.zeros_like(usual)
-
-    def _for_class_mix(self, table: Ints, usual: Floats) -> Floats:
-        """``usual``, moved to a new class mix for each class where that explains the standings."""
+    def _for_class_mix(self, table: Ints, usual: Floats) -> Shares:
+        """``usual``, moved to the class mix that the standings suggest."""
         rows, past = table.sum(axis=2), self._reference.sum(axis=2) + self._recent.sum(axis=2)
         if not past.any():
-            return usual
+            return Shares.exactly(usual)
         if (key := rows.tobytes()) not in self._mixed:
             self._mixed[key] = shares_under_new_mix(rows, past, usual)
         return self._mixed[key]
 
-    def _rates(self, table: Ints, share: Floats, support: Floats, unlabelled: int) -> Estimate:
+    def _rates(self, counts: Counts, share: Floats, support: Floats, doubt: Floats) -> Estimate:
+        """``doubt`` is a deviation by which all of a class's shares may be off together."""
+        table = counts.standings
+        assert table is not None
         waiting, rows, rule = table[..., WAITING], int(table[0].sum()), self._rule
         cases = table[..., OWN] + waiting * share
         variance = waiting * share * (1 - share) * (1 + waiting / support)
@@ -248,7 +229,13 @@ class Estimator:
         role = np.repeat(np.arange(ROLES), rule.binning.n_bins)
         covered, totals = np.tile(rule.binning.covered, ROLES), cases.sum(axis=1)
         coverage = (cases * covered).sum(axis=1) / np.maximum(totals, 1e-9)
-        spread = np.sqrt((variance * (covered - coverage[:, None]) ** 2).sum(axis=1))
+
+        def variances(effect: Floats | Bools) -> Floats:
+            """By class, of a sum to which each case adds its standing's ``effect``."""
+            together = (waiting * doubt * effect).sum(axis=1)
+            return np.asarray((variance * effect**2).sum(axis=1) + together**2)
+
+        spread = np.sqrt(variances(covered - coverage[:, None]))
         wrong = (table.sum(axis=2) - cases)[:, role == 2].sum() / rows
         right = cases[:, role > 0].sum() / rows
         expected = [at for at, total in enumerate(totals) if total >= 0.5]
@@ -256,11 +243,48 @@ class Estimator:
             f"coverage:{rule.classes[at]}": _range(coverage[at], spread[at] / totals[at])
             for at in expected
         }
-        ranges["wrong_singleton"] = _range(wrong, np.sqrt(variance[:, role == 2].sum()) / rows)
-        ranges["accuracy"] = _range(right, np.sqrt(variance[:, role > 0].sum()) / rows)
+        ranges["wrong_singleton"] = _range(wrong, np.sqrt(variances(role == 2).sum()) / rows)
+        ranges["accuracy"] = _range(right, np.sqrt(variances(role > 0).sum()) / rows)
         by_class: dict[Label, float | None] = dict.fromkeys(rule.classes)
         by_class |= {rule.classes[at]: _rounded(coverage[at]) for at in expected}
+        unlabelled = counts.rows - counts.labelled
         return Estimate(by_class, _rounded(wrong), _rounded(right), ranges, unlabelled)
+
+
+def _correction(
+    windows: Sequence[Aged],
+    base_of: Callable[[Ints], Shares],
+    support: Floats,
+    to_come: Floats,
+    fair: bool,
+) -> tuple[Floats, Floats]:
+    """How far the last rows to be labelled differ from their base, and new rows of support."""
+    known = [(c.standings, age) for c, age in windows if c.standings is not None and c.labelled]
+    known = sorted(known, key=lambda pair: pair[1])[: 2 * _HALF_LIFE]
+    if not known:
+        return np.zeros_like(support), np.zeros_like(support)
+    tables, ages = np.array([table for table, _ in known]), np.array([age for _, age in known])
+    own, left = to_come[np.minimum(ages, len(to_come) - 1)].swapaxes(0, 1)
+    left = left * tables[..., WAITING]
+    bases = np.array([base_of(table).expected for table in tables])
+    placed = tables.sum(axis=3) - left
+    surplus = tables[..., OWN] + own * tables[..., WAITING] - bases * placed
+    weights = 0.5 ** ((ages - ages.min()) / (_HALF_LIFE / 4))[:, None, None]
+    if fair:
+        labels = (weights * (tables[..., OWN] + tables[..., OTHER])).sum(axis=0)
+        worth = np.minimum(support, _MOST_USUAL_ROWS / 4)
+        return (weights * surplus).sum(axis=0) / ((weights * placed).sum(axis=0) + worth), labels
+    # Early labels took more than their share of the class, so the late ones have less.
+    weights = weights * left / np.maximum(tables.sum(axis=3), 1)
+    late = (weights * left).sum(axis=0)
+    doubt = (weights * placed).sum(axis=0) * _PRIOR_ROWS / np.maximum(support, _PRIOR_ROWS)
+    shift = -(weights * surplus).sum(axis=0) / np.maximum(late + doubt, 1e-9)
+    return shift, np.zeros_like(support)
+
+
+def _widened(estimate: Estimate, other: Estimate) -> Estimate:
+    ends = {key: (*own, *other.ranges.get(key, ())) for key, own in estimate.ranges.items()}
+    return replace(estimate, ranges={key: (min(own), max(own)) for key, own in ends.items()})
 
 
 def _span(ages: int | Ints) -> Ints:

@@ -7,7 +7,7 @@ explains how the rows are spread over the standings.
 
 from collections.abc import Callable
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import chdtrc, logit
@@ -23,6 +23,17 @@ _MOVE, _WIDENINGS = 0.5, (-0.15, 0.0, 0.15)
 _LEAST_FIT = 0.01
 
 
+class Shares(NamedTuple):
+    """Each class's share of each standing, and a deviation by which all of them may be off."""
+
+    expected: Floats
+    doubt: Floats
+
+    @classmethod
+    def exactly(cls, shares: Floats) -> Self:
+        return cls(shares, np.zeros_like(shares))
+
+
 class _Fit(NamedTuple):
     """Each is step x class. A distance is a chi-square, and a chance is that beforehand."""
 
@@ -34,8 +45,8 @@ class _Fit(NamedTuple):
         return np.asarray(self.chances * np.exp((least_distance - self.distances) / 2))
 
 
-def shares_under_new_mix(rows: Ints, past: Floats, usual: Floats) -> Floats:
-    """Each class's share of each standing. All arguments are class x standing.
+def shares_under_new_mix(rows: Ints, past: Floats, usual: Floats) -> Shares:
+    """All arguments are class x standing.
 
     ``rows`` are the window's, ``past`` the labelled ones, and ``usual`` the class's share of those.
     """
@@ -51,15 +62,17 @@ def shares_under_new_mix(rows: Ints, past: Floats, usual: Floats) -> Floats:
     freedom = np.maximum((noise / (noise + 1)).sum(axis=2).mean(axis=0) - 2, 1)
     fits = chdtrc(freedom, mix.distances.min(axis=0)) > _LEAST_FIT
     if not fits.any():
-        return usual
+        return Shares.exactly(usual)
     place = _standard_log_odds(usual, past)
     inputs = [_fit(rows, past, partial(by_inputs, widening=own)) for own in _WIDENINGS]
     least = np.min([fit.distances for fit in (mix, *inputs)], axis=(0, 1))
     for_mix = mix.belief(least)[..., None]
     for_inputs = np.mean([fit.belief(least).sum(axis=0) for fit in inputs], axis=0)[:, None]
     moved = usual * np.exp(mix.steps[..., None]) / by_mix(mix.steps[..., None])
-    shares = (for_mix * moved).sum(axis=0) + for_inputs * usual
-    return np.where(fits[:, None], shares / (for_mix.sum(axis=0) + for_inputs), usual)
+    belief = for_mix.sum(axis=0) + for_inputs
+    shares = ((for_mix * moved).sum(axis=0) + for_inputs * usual) / belief
+    squares = (for_mix * (moved - shares) ** 2).sum(axis=0) + for_inputs * (usual - shares) ** 2
+    return Shares(np.where(fits[:, None], shares, usual), fits[:, None] * np.sqrt(squares / belief))
 
 
 def _fit(rows: Ints, past: Floats, tilt: Callable[[Floats], Floats]) -> _Fit:

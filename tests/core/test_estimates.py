@@ -2,7 +2,7 @@
 
 import numpy as np
 import pytest
-from scipy.special import expit
+from scipy.special import expit, logit
 
 import conformal_monitor as cm
 from conformal_monitor.core.estimate import Aged, Estimator
@@ -51,10 +51,19 @@ def test_the_range_holds_an_unchanged_window(rng):
 
 @pytest.mark.parametrize("factor", [0.25, 4])
 def test_a_new_class_mix_is_allowed_for(rng, factor):
-    found, _ = errors(rng, [with_mix(rng, ROWS, factor) for _ in range(20)])
+    found, inside = errors(rng, [with_mix(rng, ROWS, factor) for _ in range(20)])
+    assert inside >= 0.85
     assert abs(found.mean()) < 0.015
 
 
 def test_new_inputs_are_not_taken_for_a_new_class_mix(rng):
     found, _ = errors(rng, [from_inputs(rng, 500, centre=0) for _ in range(40)])
     assert abs(found.mean()) < 0.03
+
+
+def test_the_range_allows_for_new_inputs_that_mimic_a_new_class_mix(rng):
+    mimics = [with_mix(rng, ROWS, 4)[0] for _ in range(20)]
+    windows = [(p, (rng.random(ROWS) < expit(logit(p) / 1.5)).astype(int)) for p in mimics]
+    found, inside = errors(rng, windows)
+    assert abs(found.mean()) > 0.03
+    assert inside >= 0.85
