@@ -45,6 +45,7 @@ CHANGES = {
     "1 in class 1": lambda rng, n: shifted(rows(rng, n), -1, 1),
     "mix, and 1 in class 1": lambda rng, n: shifted(rows(rng, n, 0.6), -1, 1),
     "25% of labels flipped": lambda rng, n: relabelled(rng, rows(rng, n), 0.25),
+    "1 in all rows": lambda rng, n: shifted(rows(rng, n), 1),
 }
 
 
@@ -55,6 +56,7 @@ def one_diagnosis(reference, current):
         "some moved": first.moved,
         "feature 0 first": first.feature == "0",
         "and moved": first.feature == "0" and first.moved,
+        "in class 0": first.moved and first.label == "0",
         "in class 1": first.moved and first.label == "1",
         "points to labels": "labels or the concept" in found.finding,
     }

@@ -100,12 +100,28 @@ def _clearest(
     if overall is not None and _tally(within[label]).effect <= SMALLEST_EFFECT:
         return overall
     own = _measured(name, within[label], label, tail / len(within))
-    if overall is None:
+    if overall is None or (own.shift.moved and not overall.shift.moved):
         return own
-    lead = own.shift.effect - overall.shift.effect
-    clear = max(SMALLEST_EFFECT, own.shift.threshold / 2)
-    stands_out = not overall.shift.moved or lead > clear
-    return own if own.shift.moved and stands_out else overall
+    if not own.shift.moved:
+        return overall
+    lead = own.shift.effect - max(overall.shift.effect, _in_common(list(within.values())))
+    return own if lead > max(SMALLEST_EFFECT, own.shift.threshold / 2) else overall
+
+
+def _in_common(classes: list[Feature]) -> float:
+    """The effect over all classes once each is ranked by itself.
+
+    Where classes lie apart, one moves into the place that another has left. So their pooled values
+    show less of a shift than each class does, even if all of them moved alike.
+    """
+    if not classes[0].numeric:
+        return 0.0
+    before, after = [], []
+    for each in classes:
+        ranks = pd.concat([each.reference, each.current]).rank(pct=True)
+        before.append(ranks.iloc[: len(each.reference)])
+        after.append(ranks.iloc[len(each.reference) :])
+    return Histograms.of(pd.concat(before), pd.concat(after), numeric=True).effect
 
 
 def _cancels_out(first: Aspect, whole: dict[str, Feature]) -> bool:

@@ -61,7 +61,7 @@ def test_the_quick_start_runs_block_by_block(store, cli, tmp_path):
             outcome = cli(*shlex.split(command)[1:])
             assert outcome.code == 0, outcome.err
     assert stages("churn") == BROKEN_AND_REPAIRED
-    assert "moved: spend" in (tmp_path / "report.html").read_text()
+    assert "moved: spend (median" in (tmp_path / "report.html").read_text()
     assert len(read_history("fraud").windows) == 4
     assert "fraud" in (tmp_path / "fraud.html").read_text()
 

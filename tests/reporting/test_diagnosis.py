@@ -160,6 +160,21 @@ def test_a_shift_in_every_class_names_none_even_if_each_is_too_small_to_show_it(
         assert rank(reference, current)[0].finding.startswith("1 of 1 feature moved: x (median")
 
 
+@pytest.mark.parametrize("classes", [2, 5])
+def test_a_shift_in_every_class_names_none_even_if_the_classes_lie_apart(classes):
+    rng = np.random.default_rng(11)
+
+    def rows(n, shifts):
+        y = rng.integers(classes, size=n)
+        return pd.DataFrame({"x": rng.normal(2 * y + np.asarray(shifts)[y])}, y)
+
+    reference = rows(2000, [0] * classes)
+    assert rank(reference, rows(1000, [1] * classes))[0].finding.startswith(
+        "1 of 1 feature moved: x (median"
+    )
+    assert "x in class 1 (" in rank(reference, rows(1000, np.eye(classes)[1]))[0].finding
+
+
 def test_rows_that_changed_class_point_to_the_labels():
     rng = np.random.default_rng(10)
     reference, current = informative(rng, 3000), informative(rng, 2000)
