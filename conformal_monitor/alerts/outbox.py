@@ -16,11 +16,15 @@ _MOST_PENDING = 100
 
 @dataclass
 class LedgerOutbox:
-    """One run's alerts. A channel that fails rests until the next run."""
+    """One run's alerts. A channel that fails rests until the next run.
+
+    ``fill_link`` puts in place what an alert's link opens, just before the alert is sent.
+    """
 
     name: str
     settings: Settings
     link: Callable[[BaselineState], str | None]
+    fill_link: Callable[[str], None]
     _failed: set[str] = field(default_factory=set)
 
     def queue(self, state: State, event: Event, about: BaselineState) -> None:
@@ -48,6 +52,8 @@ class LedgerOutbox:
                 if channel in pending.delivered_to or channel in self._failed:
                     continue
                 lock()
+                if alert.link is not None:
+                    self.fill_link(alert.link)
                 if (reason := deliver(alert, channel, self.settings)) is not None:
                     self._failed.add(channel)
                     warn(

@@ -7,7 +7,6 @@ from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
 from conformal_monitor.core.errors import InputError, warn
-from conformal_monitor.core.history import History
 from conformal_monitor.reporting.pages import monitoring_page
 from conformal_monitor.reporting.situation import Situation, assess
 from conformal_monitor.tracking.ledger.reader import read_summary
@@ -24,8 +23,8 @@ class WrittenReport:
     link: str | None
 
 
-def log_report(client: MlflowClient, history: History, run_id: str) -> None:
-    client.log_text(run_id, monitoring_page(history), ARTIFACT)
+def log_report(client: MlflowClient, run_id: str, page: str) -> None:
+    client.log_text(run_id, page, ARTIFACT)
 
 
 def write_page(page: str, output: Path) -> None:
@@ -49,7 +48,7 @@ def write_report(name: str, output: Path, last: int | None = None) -> WrittenRep
         return WrittenReport(situation, logged=False, link=None)
     client = connect()
     try:
-        client.log_text(summary.run_id, page, ARTIFACT)
+        log_report(client, summary.run_id, page)
     except (MlflowException, OSError) as error:
         warn(f"The report is in {output}, but could not be logged to MLflow: {error}")
         return WrittenReport(situation, logged=False, link=None)

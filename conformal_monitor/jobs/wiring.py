@@ -1,7 +1,7 @@
 """Handing the loop a real log, and a model's ledger and registry in MLflow."""
 
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, TypeVar
@@ -17,23 +17,24 @@ from conformal_monitor.core.history import Event, WindowRecord
 from conformal_monitor.data.log import Log, open_log
 from conformal_monitor.diagnosis.features import inputs_of, matched
 from conformal_monitor.jobs.diagnosis import comparable_rows, diagnose
-from conformal_monitor.jobs.report import ARTIFACT, log_report
+from conformal_monitor.jobs.optional import optional_step
+from conformal_monitor.jobs.report import ARTIFACT
+from conformal_monitor.jobs.run_reports import RunReports
 from conformal_monitor.loop.interfaces import CannotPublishError, Observer
 from conformal_monitor.loop.run import Loop
 from conformal_monitor.loop.state import BaselineState
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.tracking.ledger.overviews import keep_overview
-from conformal_monitor.tracking.ledger.reader import champion_version, read_summary
+from conformal_monitor.tracking.ledger.reader import champion_version
 from conformal_monitor.tracking.ledger.writer import MlflowLedger, SupersededError
 from conformal_monitor.tracking.registry import models
 from conformal_monitor.tracking.registry.experiments import use_experiment
-from conformal_monitor.tracking.registry.platforms import artifact_page
+from conformal_monitor.tracking.registry.platforms import artifact_page, run_in
 from conformal_monitor.tracking.registry.store import connect, run_link
 from conformal_monitor.tracking.registry.versions import MissingFilesError
 
 T = TypeVar("T")
 
-_REPORT_WINDOWS = 300
 _WORTH_A_REPORT = {"drift", "breach", "challenger", "retrain", "promoted", "unknown_class"}
 
 
@@ -99,14 +100,14 @@ class Model(ExitStack):
         super().__init__()
         self.ledger, self.client, self.name = ledger, ledger.client, ledger.name
         self.settings, self.committed, self._data = settings, committed, data
-        self._linked_runs: set[str] = set()
+        self._reports = RunReports(self.client, self.name)
         self._report_is_logged = False
         self.loop = Loop(
             settings,
             ledger,
             _Registry(self),
             open_log=lambda: self.log,
-            outbox=LedgerOutbox(self.name, settings, self._report_link),
+            outbox=LedgerOutbox(self.name, settings, self._report_link, self._fill_link),
             diagnose=self._diagnose_if_possible,
             observer=committed,
         )
@@ -151,25 +152,23 @@ class Model(ExitStack):
         return None if sides is None else sides[1]
 
     def log_report(self) -> None:
-        """Put the report where the alerts link to, after a job in which something happened."""
-        routine = {"promoted"} if self.loop.draft.strategy.is_routine else set()
-        eventful = any(event.kind in _WORTH_A_REPORT - routine for event in self.committed.events)
-        if (eventful or self._linked_runs) and not self._report_is_logged:
-            self.committed.stage("report", self._log_report)
+        """Bring the reports in MLflow up to date, after a job in which something happened."""
+        draft, events = self.loop.draft, self.committed.events
+        routine = {"promoted"} if draft.strategy.is_routine else set()
+        eventful = any(event.kind in _WORTH_A_REPORT - routine for event in events)
+        if (eventful or self._reports.linked) and not self._report_is_logged:
+            versions = {event.version for event in events}
+            kept = [b for b in draft.state.baselines if b.version in versions]
+            run_ids = {baseline.run_id for baseline in (*kept, draft.champion)}
+            self.committed.stage("report", lambda: self._reports.at_end(run_ids))
             self._report_is_logged = True
 
     def _report_link(self, baseline: BaselineState) -> str | None:
-        if (link := self.link(baseline)) is not None:
-            self._linked_runs.add(baseline.run_id)
-        return artifact_page(link, ARTIFACT)
+        return artifact_page(self.link(baseline), ARTIFACT)
 
-    def _log_report(self) -> None:
-        draft, versions = self.loop.draft, {event.version for event in self.committed.events}
-        with optional_step("Logging the report"):
-            history = read_summary(self.name, recent=_REPORT_WINDOWS).history
-            kept = [b for b in draft.state.baselines if b.version in versions]
-            for run_id in {b.run_id for b in (*kept, draft.champion)} | self._linked_runs:
-                log_report(self.client, history, run_id)
+    def _fill_link(self, link: str) -> None:
+        """The link alone names the run, since its alert may be left over from an earlier job."""
+        self._reports.before_alert(run_in(link), len(self.committed.events))
 
     def _diagnose_if_possible(
         self, baseline: BaselineState, first: int, last: int
@@ -229,12 +228,3 @@ class _Registry:
             )
         except MissingFilesError as error:
             raise CannotPublishError(str(error)) from None
-
-
-@contextmanager
-def optional_step(what: str) -> Iterator[None]:
-    """Work that explains a verdict must not be able to hold one up."""
-    try:
-        yield
-    except Exception as error:  # noqa: BLE001
-        warn(f"{what} failed ({type(error).__name__}: {error}). The verdicts are not affected.")

@@ -2,6 +2,7 @@
 
 import json
 import threading
+from collections.abc import Callable
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from http.server import BaseHTTPRequestHandler, ThreadingHTTPServer
@@ -19,12 +20,13 @@ class Post:
 
 @dataclass
 class Receiver:
-    """Answers with each of ``statuses`` once, and then with 200."""
+    """Answers with each of ``statuses`` once, and then with 200. ``on_post`` is told first."""
 
     port: int = 0
     statuses: list = field(default_factory=list)
     posts: list = field(default_factory=list)
     fetched: int = 0
+    on_post: Callable = lambda body: None
 
     @property
     def url(self):
@@ -46,6 +48,7 @@ def receiving():
     class Handler(BaseHTTPRequestHandler):
         def do_POST(self):
             body = json.loads(self.rfile.read(int(self.headers["Content-Length"])))
+            receiver.on_post(body)
             status = receiver.statuses.pop(0) if receiver.statuses else 200
             receiver.posts.append(Post(self.path, dict(self.headers), body, status))
             self.send_response(status)

@@ -82,6 +82,11 @@ def artifact_page(run_link: str | None, file: str) -> str | None:
     return run_link and f"{run_link}/artifacts/{file}"
 
 
+def run_in(link: str) -> str:
+    """The id of the run whose page, or file, a link opens."""
+    return link.rpartition("/runs/")[2].partition("/")[0]
+
+
 def model_page(client: MlflowClient, name: str) -> str | None:
     name = quote(name, safe="")
     if on_databricks():
