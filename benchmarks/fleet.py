@@ -82,6 +82,7 @@ def main():
             "`report`": lambda store: command_seconds(store, "report"),
             "`status --prometheus`": lambda store: command_seconds(store, "status", "--prometheus"),
             "`cm.report()`, once imported": lambda _: call_seconds(cm.report),
+            "`cm.report(pages=1)`": lambda _: call_seconds(lambda: cm.report(pages=1)),
             "reading the overviews alone": lambda _: call_seconds(read_fleet),
         }
         print(f"| task | 1 model | {given.models} models | ratio |\n|---|---|---|---|")

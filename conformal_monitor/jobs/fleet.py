@@ -7,19 +7,28 @@ from collections.abc import Iterator
 from pathlib import Path
 from urllib.parse import quote
 
+from mlflow import MlflowClient
+
 from conformal_monitor.core.errors import ConformalMonitorError, InputError, warn
 from conformal_monitor.core.history import History
-from conformal_monitor.jobs.report import write_page
+from conformal_monitor.core.wording import counted
+from conformal_monitor.jobs.report import ARTIFACT, write_page
+from conformal_monitor.loop.overview import LoggedReport
 from conformal_monitor.reporting import fleet as fleet_view
+from conformal_monitor.reporting.fleet import Link
 from conformal_monitor.reporting.pages import monitoring_page
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.tracking.ledger.overviews import read_fleet
 from conformal_monitor.tracking.ledger.reader import monitored_names, read_summary
-from conformal_monitor.tracking.registry.platforms import model_page
+from conformal_monitor.tracking.registry.platforms import (
+    artifact_page,
+    has_pages,
+    model_page,
+    run_page,
+)
 from conformal_monitor.tracking.registry.store import connect
 
 _WINDOWS_IN_A_PAGE = 100
-_LOCAL_UI = "http://127.0.0.1:5000"
 
 
 def write_fleet_report(output: Path, settings: Settings, pages: int, last: int | None) -> str:
@@ -29,11 +38,7 @@ def write_fleet_report(output: Path, settings: Settings, pages: int, last: int |
     """
     fleet, client = read_fleet(), connect()
     names = fleet_view.worst_first(fleet)
-    in_mlflow = {name: model_page(client, name) for name in names}
-    links = {
-        name: settings.for_browsers(link or f"{_LOCAL_UI}/#/models/{quote(name, safe='')}") or ""
-        for name, link in in_mlflow.items()
-    }
+    links = {name: _in_mlflow(client, name, fleet.reports.get(name), settings) for name in names}
     folder = f"{output.stem}-models"
     for name in [name for name in names if name in fleet.models][:pages]:
         try:
@@ -42,13 +47,14 @@ def write_fleet_report(output: Path, settings: Settings, pages: int, last: int |
             warn(f"Model {name!r} has no report of its own. {error}")
             continue
         write_page(page, output.parent / folder / _file_name(name))
-        links[name] = quote(f"{folder}/{_file_name(name)}")
+        links[name] = Link(quote(f"{folder}/{_file_name(name)}"), "current report")
     about = ""
     if len(fleet.models) > pages:
-        local = None in in_mlflow.values() and not settings.mlflow_ui
+        local = not has_pages(client) and not settings.mlflow_ui
         about = (
-            f"The first {pages:,} models link to their reports, and the others to MLflow"
-            f"{', which mlflow ui must be serving' * local}; `--pages` changes that number."
+            f"Current reports were written for the first {counted(pages, 'model')}; `--pages` "
+            "changes that number. The others link to their last report in MLflow, or without one "
+            f"to the registry{', so mlflow ui must be running' * local}."
         )
     write_page(fleet_view.fleet_page(fleet, links, about), output)
     return fleet_view.headline(fleet)
@@ -80,6 +86,17 @@ def export_windows(names: list[str], output: Path, last: int | None) -> int:
     except OSError as error:
         raise InputError(f"Cannot write {output} ({error}). Give another --output.") from error
     return windows
+
+
+def _in_mlflow(
+    client: MlflowClient, name: str, report: LoggedReport | None, settings: Settings
+) -> Link:
+    page: str | None = model_page(client, name)
+    opens = "registry"
+    if report is not None:
+        page = artifact_page(run_page(client, report.experiment, report.run), ARTIFACT)
+        opens = f"report at window {report.window:,}"
+    return Link(settings.for_browsers(page) or "", opens)
 
 
 def _histories(names: list[str], last: int | None) -> Iterator[History]:

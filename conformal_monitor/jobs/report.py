@@ -1,5 +1,6 @@
 """The monitoring report, as a file and in MLflow."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -7,9 +8,11 @@ from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
 from conformal_monitor.core.errors import InputError, warn
+from conformal_monitor.jobs.optional import optional_step
 from conformal_monitor.reporting.pages import monitoring_page
 from conformal_monitor.reporting.situation import Situation, assess
-from conformal_monitor.tracking.ledger.reader import read_summary
+from conformal_monitor.tracking.ledger.overviews import note_report
+from conformal_monitor.tracking.ledger.reader import Summary, read_summary
 from conformal_monitor.tracking.registry.platforms import artifact_page
 from conformal_monitor.tracking.registry.store import connect, run_link
 
@@ -23,8 +26,12 @@ class WrittenReport:
     link: str | None
 
 
-def log_report(client: MlflowClient, run_id: str, page: str) -> None:
-    client.log_text(run_id, page, ARTIFACT)
+def log_report(client: MlflowClient, summary: Summary, page: str, run_ids: Sequence[str]) -> None:
+    """The page of all models links to the first of the runs."""
+    for run_id in run_ids:
+        client.log_text(run_id, page, ARTIFACT)
+    with optional_step("Noting the report for the page of all models"):
+        note_report(client, summary, run_ids[0])
 
 
 def write_page(page: str, output: Path) -> None:
@@ -48,7 +55,7 @@ def write_report(name: str, output: Path, last: int | None = None) -> WrittenRep
         return WrittenReport(situation, logged=False, link=None)
     client = connect()
     try:
-        log_report(client, summary.run_id, page)
+        log_report(client, summary, page, [summary.run_id])
     except (MlflowException, OSError) as error:
         warn(f"The report is in {output}, but could not be logged to MLflow: {error}")
         return WrittenReport(situation, logged=False, link=None)

@@ -1,6 +1,5 @@
 """The reports that a job logs to MLflow runs: before an alert links to one, and as it ends."""
 
-from collections.abc import Iterable
 from concurrent.futures import Future, ThreadPoolExecutor, wait
 from contextvars import copy_context
 
@@ -37,14 +36,13 @@ class RunReports:
                 "ahead of it. Their links work once it is logged."
             )
 
-    def at_end(self, run_ids: Iterable[str]) -> None:
+    def at_end(self, run_ids: list[str]) -> None:
         """Also to the runs that alerts link to, whose reports lack what came after the alert."""
         if self._early is not None:
             self._early.result()  # or it might land on top of the newer one
-        self._log(dict.fromkeys([*run_ids, *self.linked]))
+        self._log(list(dict.fromkeys([*run_ids, *self.linked])))
 
-    def _log(self, run_ids: Iterable[str]) -> None:
+    def _log(self, run_ids: list[str]) -> None:
         with optional_step("Logging the report"):
-            page = monitoring_page(read_summary(self._name, recent=_WINDOWS).history)
-            for run_id in run_ids:
-                log_report(self._client, run_id, page)
+            summary = read_summary(self._name, recent=_WINDOWS)
+            log_report(self._client, summary, monitoring_page(summary.history), run_ids)

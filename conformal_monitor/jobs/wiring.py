@@ -159,7 +159,7 @@ class Model(ExitStack):
         if (eventful or self._reports.linked) and not self._report_is_logged:
             versions = {event.version for event in events}
             kept = [b for b in draft.state.baselines if b.version in versions]
-            run_ids = {baseline.run_id for baseline in (*kept, draft.champion)}
+            run_ids = [baseline.run_id for baseline in (draft.champion, *kept)]
             self.committed.stage("report", lambda: self._reports.at_end(run_ids))
             self._report_is_logged = True
 

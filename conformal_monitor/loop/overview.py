@@ -1,7 +1,7 @@
 """A model in a few kilobytes: what the page of all models and the Prometheus metrics show."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from datetime import datetime
 from typing import Self
 
@@ -82,12 +82,21 @@ class Overview(Stored):
             self.rates = Rates.of(labelled)
 
 
+class LoggedReport(Stored):
+    """The MLflow run with a model's latest report, which goes up to ``window``."""
+
+    experiment: str
+    run: str
+    window: int
+
+
 @dataclass(frozen=True)
 class Fleet:
     """All models by name. ``unreadable`` says, for each one that has no overview, why."""
 
     models: dict[str, Overview]
     unreadable: dict[str, str]
+    reports: dict[str, LoggedReport] = field(default_factory=dict)
 
 
 def _is_newer(arrival: Arrival, known: Arrival | None) -> bool:

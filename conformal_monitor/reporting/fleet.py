@@ -34,6 +34,14 @@ _NOTHING = Cell(wording.NOTHING)
 
 
 @dataclass(frozen=True)
+class Link:
+    """``opens`` says what is there, since a logged report may be older than the row."""
+
+    address: str
+    opens: str
+
+
+@dataclass(frozen=True)
 class _Bar:
     """One window of a trend."""
 
@@ -42,7 +50,7 @@ class _Bar:
     tip: str
 
 
-def fleet_page(fleet: Fleet, links: Mapping[str, str], about_links: str = "") -> str:
+def fleet_page(fleet: Fleet, links: Mapping[str, Link], about_links: str = "") -> str:
     now = datetime.now(UTC)
     return render(
         "fleet.html",

@@ -14,10 +14,11 @@ from prometheus_client.parser import text_string_to_metric_families
 import conformal_monitor as cm
 from conformal_monitor.jobs import wiring
 from conformal_monitor.loop.overview import Fleet, Overview
-from conformal_monitor.reporting.fleet import fleet_page
+from conformal_monitor.reporting.fleet import Link, fleet_page
 from conformal_monitor.reporting.prometheus import prometheus_text
 from conformal_monitor.reporting.tidy import write_windows
 from conformal_monitor.tracking.ledger import overviews
+from conformal_monitor.tracking.ledger.reader import read_summary
 from conformal_monitor.tracking.ledger.writer import MlflowLedger
 from tests.browser import DESKTOP, PHONE
 from tests.loop.scenario import HARMFUL, HARMLESS, OPTIONS, ROWS, Model
@@ -25,6 +26,7 @@ from tests.reporting.histories import HOSTILE, Stream
 from tests.support import ROOT, draw, need
 
 RULES = ROOT / "examples" / "prometheus-rules.yml"
+LINK = Link("x.html", "report at window 1,200")
 AWKWARD = 'a "quoted\\" name\nü {x="1"}'
 
 
@@ -65,7 +67,7 @@ def samples(text):
 @pytest.mark.parametrize("size", [1, 5, 200])
 def test_the_page_lists_every_model_worst_first(kinds, show, size, viewport):
     models = {f"model {n}": list(kinds.values())[n % 4] for n in range(size)}
-    page = show(fleet_page(Fleet(models, {}), dict.fromkeys(models, "x.html")), viewport)
+    page = show(fleet_page(Fleet(models, {}), dict.fromkeys(models, LINK)), viewport)
     listed = [models[name] for name in page.tab.locator("tbody th a").all_inner_texts()]
     order = ["breach", "drift", "no_data", "ok"]
     statuses = [model.standing.status for model in listed]
@@ -86,14 +88,14 @@ def test_a_window_that_waits_for_labels_says_how_many_it_has(show):
     model.log["y"] = model.log.y.where(model.log.index < 2.25 * ROWS)
     model.audit()
     fleet = Fleet({"churn": overview(model.history)}, {})
-    assert "window 3: 25.0%" in show(fleet_page(fleet, {})).text
+    assert "window 3: 25.0%" in show(fleet_page(fleet, {"churn": LINK})).text
     assert 'labelled_share{model="churn"} 0.25' in prometheus_text(fleet)
 
 
 def test_names_and_errors_stay_text_on_the_page(show):
     history = Stream(classes=("<b>ok", HOSTILE)).run(2).history
     fleet = Fleet({HOSTILE: overview(history)}, {"<i>broken": HOSTILE})
-    page = show(fleet_page(fleet, {HOSTILE: '"><img src=x>'}))
+    page = show(fleet_page(fleet, dict.fromkeys([HOSTILE, "<i>broken"], Link('"><img src=x>', ""))))
     assert page.text.count(HOSTILE) == 2
     assert "1 of 2 models cannot be read" in page.text
     assert page.tab.locator("img, tbody b").count() == 0
@@ -244,6 +246,25 @@ def test_an_overview_is_used_only_while_it_is_of_the_last_entry(models, monkeypa
     models.register("churn")
     now = models.fleet().models["churn"]
     assert (now.standing, now.rates) == (cm.history("churn").standing, None)
+
+
+def test_a_model_without_a_page_beside_links_to_its_last_logged_report(models, cli, show, tmp_path):
+    for name, world in {"broken": HARMFUL, "asked": {}, "quiet": {}}.items():
+        models.register(name)
+        models.audit(name, 3, **world)
+    cm.report("asked")
+    models.audit("asked", 1)
+    assert cli("report", "--output", "all.html", "--pages", 0).code == 0
+    page, client = show((tmp_path / "all.html").read_text()), MlflowClient()
+    rows = {row.locator("a").inner_text(): row for row in page.tab.locator("tbody th").all()}
+    for name in ("broken", "asked"):
+        run = client.get_run(read_summary(name).run_id).info
+        place = f"experiments/{run.experiment_id}/runs/{run.run_id}/artifacts/report.html"
+        assert rows[name].locator("a").get_attribute("href") == f"http://127.0.0.1:5000/#/{place}"
+        assert "report.html" in [file.path for file in client.list_artifacts(run.run_id)]
+        assert "report at window 3" in rows[name].inner_text()
+    assert rows["quiet"].locator("a").get_attribute("href").endswith("/#/models/quiet")
+    assert "registry" in rows["quiet"].inner_text()
 
 
 def test_the_commands_cover_every_model(models, cli, show, tmp_path):

@@ -3,30 +3,32 @@
 The ledger is the truth, and this is a cache in two tags of its experiment. A writer sets the tag
 ``HEAD_TAG`` to an entry's unique address *before* it appends that entry. So an overview that names
 the same address is of the last entry, whoever was killed or overtaken on the way. Any other
-overview, and any that is missing, is made anew from the ledger.
+overview, and any that is missing, is made anew from the ledger. A third tag says where the
+model's latest report is.
 """
 
+from collections.abc import Mapping
 from datetime import UTC, datetime
 
 from mlflow import MlflowClient
-from mlflow.entities import Experiment
 from mlflow.exceptions import MlflowException
 from pydantic import ValidationError
 
 from conformal_monitor._version import __version__
 from conformal_monitor.core.errors import ConformalMonitorError, warn
 from conformal_monitor.core.standing import RECENT_WINDOWS
-from conformal_monitor.loop.overview import Fleet, Overview
+from conformal_monitor.loop.overview import Fleet, LoggedReport, Overview
 from conformal_monitor.loop.state import Stored
 from conformal_monitor.loop.status import standing
 from conformal_monitor.tracking.ledger.format import Entry
-from conformal_monitor.tracking.ledger.reader import champion_version
+from conformal_monitor.tracking.ledger.reader import Summary, champion_version
 from conformal_monitor.tracking.ledger.writer import HEAD_TAG, MlflowLedger
 from conformal_monitor.tracking.registry.experiments import LEDGER_TAG, mark
 from conformal_monitor.tracking.registry.store import connect
 from conformal_monitor.tracking.registry.versions import all_pages, monitored_models
 
 OVERVIEW_TAG = "conformal_monitor.overview"
+REPORT_TAG = "conformal_monitor.report"
 _LONGEST_TAG = 5000  # bytes
 _MOST_WINDOWS = 300  # how far back the last labelled window is looked for
 
@@ -42,9 +44,12 @@ def read_fleet(name: str | None = None) -> Fleet:
     client = connect()
     if name is not None:
         return Fleet({name: _from_ledger(client, name)}, {})
-    fleet, cache = Fleet({}, {}), _current(client)
+    fleet, ledgers = Fleet({}, {}), _ledger_tags(client)
     for model in monitored_models(client):
-        cached = cache.get(model.tags.get(LEDGER_TAG, ""))
+        tags = ledgers.get(model.tags.get(LEDGER_TAG, ""), {})
+        if (report := _report(tags)) is not None:
+            fleet.reports[model.name] = report
+        cached = _current(tags)
         champion = str((model.aliases or {}).get("champion"))
         if cached is not None and str(cached.standing.champion) == champion:
             fleet.models[model.name] = cached
@@ -69,6 +74,18 @@ def keep_overview(ledger: MlflowLedger) -> None:
         ledger.client.set_experiment_tag(ledger.root.experiment, OVERVIEW_TAG, text)
 
 
+def note_report(client: MlflowClient, summary: Summary, run_id: str) -> None:
+    """That the report of this summary has just been logged to that run."""
+    if summary.experiment is None or not summary.history.windows:
+        return
+    report = LoggedReport(
+        experiment=client.get_run(run_id).info.experiment_id,
+        run=run_id,
+        window=summary.history.windows[-1].number,
+    )
+    client.set_experiment_tag(summary.experiment, REPORT_TAG, report.model_dump_json())
+
+
 def _from_ledger(client: MlflowClient, name: str) -> Overview:
     version = champion_version(client, name)
     return _overview(MlflowLedger(client, name), version)
@@ -80,7 +97,7 @@ def _overview(ledger: MlflowLedger, alias: int | None = None) -> Overview:
     overview = Overview(standing=standing(state, alias))
     if ledger.root is None:
         return overview
-    known = _parsed(ledger.client.get_experiment(ledger.root.experiment))
+    known = _parsed(ledger.client.get_experiment(ledger.root.experiment).tags)
     first = min(state.last_window - RECENT_WINDOWS + 1, state.latest.judged or state.last_window)
     first = max(first, state.last_window - _MOST_WINDOWS)
     newer: list[Entry] = []
@@ -103,26 +120,37 @@ def _overview(ledger: MlflowLedger, alias: int | None = None) -> Overview:
     return overview
 
 
-def _current(client: MlflowClient) -> dict[str, Overview]:
-    """The overviews that are of their ledger's last entry, by the mark that its model bears."""
-    found = {}
+def _ledger_tags(client: MlflowClient) -> dict[str, Mapping[str, str]]:
+    """Those of each ledger's experiment, by the mark that its model bears."""
     wanted = f"tags.`{HEAD_TAG}` LIKE '%'"
+    found = all_pages(
+        lambda token: client.search_experiments(filter_string=wanted, page_token=token)
+    )
     try:
-        for experiment in all_pages(
-            lambda token: client.search_experiments(filter_string=wanted, page_token=token)
-        ):
-            cached = _parsed(experiment)
-            if cached is not None and cached.entry == experiment.tags.get(HEAD_TAG):
-                found[mark(experiment)] = cached.overview
+        return {mark(experiment): experiment.tags for experiment in found}
     except MlflowException as error:
         warn(f"The experiments cannot be searched, so each model's ledger is read: {error}")
-    return found
+        return {}
 
 
-def _parsed(experiment: Experiment) -> _Cached | None:
+def _current(tags: Mapping[str, str]) -> Overview | None:
+    """The overview, if it is of its ledger's last entry."""
+    cached = _parsed(tags)
+    return cached.overview if cached and cached.entry == tags.get(HEAD_TAG) else None
+
+
+def _parsed(tags: Mapping[str, str]) -> _Cached | None:
     """None for a tag that is absent, damaged or of another release: the ledger stands in."""
     try:
-        cached = _Cached.model_validate_json(experiment.tags.get(OVERVIEW_TAG, ""))
+        cached = _Cached.model_validate_json(tags.get(OVERVIEW_TAG, ""))
     except ValidationError:
         return None
     return cached if cached.release == __version__ else None
+
+
+def _report(tags: Mapping[str, str]) -> LoggedReport | None:
+    """None for a tag that is absent or damaged: the page then says that it links elsewhere."""
+    try:
+        return LoggedReport.model_validate_json(tags.get(REPORT_TAG, ""))
+    except ValidationError:
+        return None

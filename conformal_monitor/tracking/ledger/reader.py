@@ -15,10 +15,14 @@ from conformal_monitor.tracking.registry.versions import monitored_models
 
 @dataclass(frozen=True)
 class Summary:
-    """The end of a history. ``run_id`` is the run with the champion's windows, if it has any."""
+    """The end of a history. ``run_id`` is the run with the champion's windows, if it has any.
+
+    ``experiment`` is the ledger's, once there is one.
+    """
 
     history: History
     run_id: str | None
+    experiment: str | None
 
 
 def monitored_names() -> list[str]:
@@ -55,4 +59,5 @@ def read_summary(name: str, recent: int | None = 20) -> Summary:
         audit = registry.read_version(client, name, version).audit
         baselines[number] = Baseline(number, version, audit, state.last_window + 1)
     now = standing(state, alias=version)
-    return Summary(History(name, baselines, tuple(windows), tuple(events), number, now), run_id)
+    history = History(name, baselines, tuple(windows), tuple(events), number, now)
+    return Summary(history, run_id, None if ledger.root is None else ledger.root.experiment)

@@ -25,6 +25,7 @@ _REGISTRIES_WITHOUT_ALIASES = {
     "databricks": "Databricks' legacy workspace registry has no aliases, so there could be no "
     "@champion. Set MLFLOW_REGISTRY_URI to databricks-uc.",
 }
+_LOCAL_UI = "http://127.0.0.1:5000"
 _UNITY_CATALOG_NAME = re.compile(r"[^.\s]+\.[^.\s]+\.[^.\s]+")
 
 
@@ -71,8 +72,12 @@ def check_model_name(name: str) -> None:
         )
 
 
-def run_page(client: MlflowClient, experiment: str, run_id: str) -> str | None:
-    """The run's page, if the store has pages."""
+def has_pages(client: MlflowClient) -> bool:
+    """A database has none. Links to it go where `mlflow ui` would serve it."""
+    return on_databricks() or urlsplit(client.tracking_uri).scheme in ("http", "https")
+
+
+def run_page(client: MlflowClient, experiment: str, run_id: str) -> str:
     path = f"experiments/{experiment}/runs/{run_id}"
     return _page(client, f"ml/{path}" if on_databricks() else f"#/{path}")
 
@@ -87,22 +92,20 @@ def run_in(link: str) -> str:
     return link.rpartition("/runs/")[2].partition("/")[0]
 
 
-def model_page(client: MlflowClient, name: str) -> str | None:
+def model_page(client: MlflowClient, name: str) -> str:
     name = quote(name, safe="")
     if on_databricks():
         return _page(client, f"explore/data/models/{name.replace('.', '/')}")
     return _page(client, f"#/models/{name}")
 
 
-def _page(client: MlflowClient, path: str) -> str | None:
+def _page(client: MlflowClient, path: str) -> str:
     if on_databricks():
         from mlflow.utils.databricks_utils import get_databricks_host_creds
 
         host = get_databricks_host_creds(client.tracking_uri).host  # type: ignore[no-untyped-call]
         return f"{host.rstrip('/')}/{path}"
-    address = urlsplit(client.tracking_uri)
-    if address.scheme not in ("http", "https"):
-        return None
+    address = urlsplit(client.tracking_uri if has_pages(client) else _LOCAL_UI)
     base = f"{address.scheme}://{address.netloc.rpartition('@')[2]}{address.path.rstrip('/')}"
     return f"{base}/{path}"
 

@@ -72,7 +72,7 @@ def finished_run(client: MlflowClient, experiment: str, title: str, tags: dict[s
 
 def run_link(client: MlflowClient, run_id: str) -> str | None:
     """The run's page, if the store has pages and still has the run."""
-    if platforms.run_page(client, "", "") is None or (run := find_run(client, run_id)) is None:
+    if not platforms.has_pages(client) or (run := find_run(client, run_id)) is None:
         return None
     return platforms.run_page(client, run.info.experiment_id, run_id)
 
