@@ -26,6 +26,7 @@ class LoggedRows:
     windows: Ints
     lags: Ints
     segments: pd.DataFrame | None
+    has_unknown_labels: bool  # their rows are left out
 
     @classmethod
     def fetch(
@@ -47,7 +48,8 @@ class LoggedRows:
                 "the history, or leave out --label-time and --label-delay."
             )
         rows = engine.fetch(f"{sql} ORDER BY win, {join.order(relation) or 'win'}")
-        rows = rows[join.codes(rows) >= UNLABELLED].reset_index(drop=True)
+        known = join.codes(rows) >= UNLABELLED
+        rows = rows[known].reset_index(drop=True)
         lags = rows["late"].astype(float).fillna(0) if "late" in rows else np.zeros(len(rows))
         segments = {name: segment_values(rows[alias]) for alias, name in counter.segments.items()}
         proba = values_of(rows, scores)
@@ -58,4 +60,5 @@ class LoggedRows:
             rows["win"].to_numpy(np.int64),
             np.maximum(np.asarray(lags, np.int64), 0),
             pd.DataFrame(segments) if segments else None,
+            not known.all(),
         )

@@ -48,8 +48,8 @@ def read_reference(
 ) -> Rows:
     """The labelled rows of ``source``, or else of ``settings.data``, in the log's order.
 
-    ``first`` keeps to so many of them. ``inputs`` is what is known of a base model's columns, if
-    there is a base model.
+    ``first`` keeps to so many of them, and to the classes that a model of that time knew.
+    ``inputs`` is what is known of a base model's columns, if there is a base model.
     """
     with ExitStack() as stack:
         order: Order = "time" if settings.time else "arrival"
@@ -59,7 +59,10 @@ def read_reference(
         join = LabelJoin(settings, sources, needs_time=False)
         join.by_time = order == "time"
         notices = sources.reading.notices
-        found = _find_classes(settings, join) if classes is None else resolve_classes(None, classes)
+        if classes is None:
+            found = _find_classes(settings, join, first)
+        else:
+            found = resolve_classes(None, classes)
         join.use_classes(found)
         scores = find_scores(settings, sources.log, found)
         fields = join.fields | (scores.fields if scores else {})
@@ -95,7 +98,7 @@ def read_reference(
         )
 
 
-def _find_classes(settings: LogSettings, join: LabelJoin) -> tuple[Label, ...]:
+def _find_classes(settings: LogSettings, join: LabelJoin, first: int | None) -> tuple[Label, ...]:
     sources = join.sources
     sources.bring_together(join.fields)
     spellings = join.spellings(join.fields, None, everything)
@@ -107,11 +110,34 @@ def _find_classes(settings: LogSettings, join: LabelJoin) -> tuple[Label, ...]:
     fewest = max(len(columns) if isinstance(columns, list) else 0, 2)
     positive = None if settings.positive is None else str(settings.positive)
     classes = infer_classes(spellings, is_text, named, positive, fewest)
+    if first is not None and not _fit_the_columns(classes, settings, join):
+        # A label that has no probabilities and only comes later is news, as it is to an audit.
+        early = _among_the_first(first, spellings, classes, join)
+        if len(early) > 1:
+            classes = infer_classes(early, is_text, named, positive, fewest)
     known = {fold(label): label for label in classes if isinstance(label, str)}
     merged = sorted(t for t in map(tidy, spellings) if fold(t) in known and t not in classes)
     if merged:
         sources.reading.notice(f"The label {merged[0]!r} was read as {known[fold(merged[0])]!r}.")
     return classes
+
+
+def _fit_the_columns(classes: Sequence[Label], settings: LogSettings, join: LabelJoin) -> bool:
+    try:
+        find_scores(settings, join.sources.log, classes)
+    except InputError:  # raised again, if the final classes do not fit either
+        return False
+    return True
+
+
+def _among_the_first(
+    first: int, spellings: dict[str, int], classes: Sequence[Label], join: LabelJoin
+) -> dict[str, int]:
+    """The spellings of the classes that the ``first`` labelled rows have."""
+    join.use_classes(classes)
+    rows = _fetch(join, join.select(join.fields, None, everything, coded=False), [])
+    seen = set(_labelled(join, rows, [], first)[1].tolist())
+    return {text: count for text, count in spellings.items() if join.reader.find(text) in seen}
 
 
 def _fetch(join: LabelJoin, relation: Relation, notices: list[str]) -> pd.DataFrame:

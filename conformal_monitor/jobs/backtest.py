@@ -2,13 +2,15 @@
 
 import math
 from bisect import bisect_left
-from dataclasses import replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from conformal_monitor.core.audit import Audit
 from conformal_monitor.core.errors import InfeasibleError, InputError, notices_to
 from conformal_monitor.core.history import History
-from conformal_monitor.core.windows import Window
+from conformal_monitor.core.rule import Rule
+from conformal_monitor.core.windows import Window, WindowCounts
 from conformal_monitor.data.log import Log, open_log
 from conformal_monitor.data.reference import read_reference
 from conformal_monitor.data.rows import Rows
@@ -58,7 +60,7 @@ def run_backtest(settings: Settings, *, data: Any = None) -> Backtest:
         audit = _first_audit(rows, settings, notices)
         source: _AfterReference | DelayedLog = _AfterReference(log, windows[taken:])
         if settings.label_time or settings.label_delay:
-            source = _delayed(log, windows[taken:], settings)
+            source = _delayed(log, windows[taken:], audit.rule, settings)
         frozen = history = _replay(audit, source, settings)
         if len(history.baselines) > 1:
             frozen = _replay(audit, source, settings.model_copy(update={"recalibrate": "never"}))
@@ -78,7 +80,22 @@ class _AfterReference:
         return self.windows
 
 
-def _delayed(log: Log, windows: list[Window], settings: Settings) -> DelayedLog:
+@dataclass
+class _Delayed(DelayedLog):
+    """The rows in memory lack those whose label is no class. ``unknown`` has them by window."""
+
+    unknown: dict[int, dict[str, int]] = field(default_factory=dict)
+
+    def count(
+        self, windows: Sequence[Window], default: Rule, rules: Callable[[str], Rule | None]
+    ) -> list[WindowCounts]:
+        return [
+            replace(each, unknown_labels=self.unknown.get(each.window.number, {}))
+            for each in super().count(windows, default, rules)
+        ]
+
+
+def _delayed(log: Log, windows: list[Window], rule: Rule, settings: Settings) -> DelayedLog:
     logged = log.history(windows[0].number, windows[-1].number)
     if settings.every:
         delay = settings.delay_time.total_seconds() / Length.parse(settings.every).seconds
@@ -87,7 +104,10 @@ def _delayed(log: Log, windows: list[Window], settings: Settings) -> DelayedLog:
     else:  # windows of rows with a delay in time: as many as it holds back at the end
         delay = len(log.ended_windows())
     rows = logged.rows, logged.windows, logged.lags
-    return DelayedLog(windows, *rows, math.ceil(delay), logged.segments)
+    # Counting also refuses labels that are only the known classes written in another way.
+    counted = log.count(windows, rule, lambda _: None) if logged.has_unknown_labels else []
+    unknown = {each.window.number: each.unknown_labels for each in counted}
+    return _Delayed(windows, *rows, math.ceil(delay), logged.segments, unknown=unknown)
 
 
 def _replay(audit: Audit, source: Any, settings: Settings) -> History:

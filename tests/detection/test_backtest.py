@@ -33,6 +33,40 @@ def log(history, tmp_path, monkeypatch):
     return "log.csv"
 
 
+WINDOWS = {
+    "rows": {"rows": 200},
+    "days": {"time": "at", "every": "1d"},
+    "delayed": {"time": "at", "every": "1d", "label_delay": "2d"},
+}
+
+
+@pytest.mark.parametrize("windows", WINDOWS.values(), ids=WINDOWS)
+@pytest.mark.parametrize("label", [2, "other"])
+def test_a_class_that_comes_after_the_reference_is_set_aside(history, windows, label):
+    newcomer = (history.index >= 3_000) & (history.index % 50 == 0)
+    mixed = history.assign(y=history.y.mask(newcomer, label))
+    result = cm.backtest(mixed, **windows, **OPTIONS)
+    (event,) = (event for event in result.events if event.kind == "unknown_class")
+    assert event.details == {"labels": {str(label): 4}}
+    without = cm.backtest(history.assign(y=history.y.mask(newcomer)), **windows, **OPTIONS)
+    assert result.to_dict()["frozen"] == without.to_dict()["frozen"]
+
+
+@pytest.mark.parametrize("windows", WINDOWS.values(), ids=WINDOWS)
+def test_labels_that_are_recoded_after_the_reference_stop_the_replay(history, windows):
+    recoded = history.assign(y=history.y + (history.index >= 3_000))
+    with pytest.raises(cm.InputError, match=r"Unknown label '2'.*no row is labelled 0"):
+        cm.backtest(recoded, **windows, **OPTIONS)
+
+
+def test_a_late_class_stays_a_class_if_the_model_has_its_probabilities():
+    proba, y = draw_classes(np.random.default_rng(0), 4_000, 3)
+    rows = pd.DataFrame({"p": list(proba), "y": y})
+    rows = rows[(rows.index >= 2_000) | (y != 2)]
+    options = OPTIONS | {"rows": 200, "reference_rows": 1_000, "recalibrate": "never"}
+    assert cm.backtest(rows, always_include=2, **options).coverage[2] == 1
+
+
 def test_the_replay_alerts_recalibrates_and_beats_the_frozen_rule(history):
     result = cm.backtest(history, rows=200, **OPTIONS)
     assert (result.windows, result.recalibrations) == (30, 1)
