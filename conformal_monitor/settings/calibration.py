@@ -1,7 +1,6 @@
 """Options for registering a model."""
 
 from collections.abc import Mapping, Sequence
-from os import PathLike, fspath
 from typing import TYPE_CHECKING, Any, Literal
 
 from pydantic import field_validator
@@ -84,7 +83,7 @@ class CalibrationSettings(Section):
     @classmethod
     def _one_or_several(cls, value: Any) -> Any:
         several = value if isinstance(value, list | tuple | set) else [value]
-        return [fspath(item) if isinstance(item, PathLike) else str(item) for item in several]
+        return [str(item) for item in several]
 
     @field_validator("classes", mode="before")
     @classmethod

@@ -42,7 +42,7 @@ class Register(TypedDict, total=False):
     code_paths: str | PathLike[str] | Sequence[str | PathLike[str]]
     typed_inputs: bool
     policy: Literal["set_inclusion", "commit_reject", "set_exclusion"]
-    prediction_log: str | None
+    prediction_log: str | PathLike[str] | None
     log_columns: str | Sequence[str]
     follow: str | None
     unit: Literal["auto", "row", "window"]
@@ -196,7 +196,7 @@ class Package(TypedDict, total=False):
     extra_pip_requirements: Sequence[str]
     typed_inputs: bool
     policy: Any
-    prediction_log: str | None
+    prediction_log: str | PathLike[str] | None
     id: str | None
     log_columns: str | Sequence[str]
     follow: str | None

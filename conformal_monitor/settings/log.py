@@ -1,7 +1,6 @@
 """Options that say where the rows are and how to read them."""
 
 import codecs
-import os
 from typing import Any, Literal, Self
 
 from pydantic import field_validator, model_validator
@@ -79,13 +78,6 @@ class LogSettings(Section):
     sheet: str | None = option(
         None, "The workbook sheet to read, if several have the columns.", example="Sheet1"
     )
-
-    @field_validator("data", "labels", mode="before")
-    @classmethod
-    def _paths_as_text(cls, value: Any) -> Any:
-        if isinstance(value, list | tuple):
-            return [cls._paths_as_text(item) for item in value]
-        return os.fspath(value) if isinstance(value, os.PathLike) else value
 
     @field_validator("positive", "where", "probability", mode="before")
     @classmethod

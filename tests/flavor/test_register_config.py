@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 
 import conformal_monitor as cm
+from conformal_monitor.settings.combined import make_settings
 from tests.support import draw
 
 CONFIG = """
@@ -69,3 +70,20 @@ def test_what_the_command_names_must_be_there(flag, log, cli):
     outcome = cli(*REGISTER, flag, "absent")
     assert outcome.code == 2
     assert "absent" in outcome.err
+
+
+def test_a_path_does_wherever_its_text_does(log, tmp_path):
+    cm.register("churn", None, log, label="y", probability="p", prediction_log=tmp_path / "served")
+    (tmp_path / "download").mkdir()
+    cm.load_model("models:/churn@champion", tmp_path / "download").predict([0.2, 0.9])
+    assert list((tmp_path / "download").iterdir())
+    assert (tmp_path / "served").is_dir()
+
+
+@pytest.mark.parametrize(
+    "key", ["data", "labels", "audit_data", "base_model", "code_paths", "workspace"]
+)
+def test_every_option_for_a_file_or_folder_takes_a_path(key):
+    assert make_settings(**{key: Path("a/b")}) == make_settings(**{key: "a/b"})
+    if key in ("data", "labels", "code_paths"):
+        assert make_settings(**{key: (Path("a"), "b")}) == make_settings(**{key: ["a", "b"]})

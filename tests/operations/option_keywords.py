@@ -31,6 +31,7 @@ WIDER = {
     "classes": "Any",
     "always_include": "Any",
     "where": "Mapping[str, Any]",
+    "prediction_log": "str | PathLike[str] | None",
     "since": "str | date | None",
     "complete_until": "str | date | None",
 }

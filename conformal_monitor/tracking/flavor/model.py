@@ -120,7 +120,9 @@ class ConformalModel:
         answers[log.options.id] = pd.Series(map(str, ids), index=answers.index, dtype=object)
 
 
-def load_model(model_uri: str | os.PathLike[str], dst_path: str | None = None) -> ConformalModel:
+def load_model(
+    model_uri: str | os.PathLike[str], dst_path: str | os.PathLike[str] | None = None
+) -> ConformalModel:
     """Load a model from any MLflow model URI, such as ``models:/churn@champion``, or a folder.
 
     The base model is loaded at the first prediction, so ``rule`` and ``audit`` can be read even
@@ -138,4 +140,4 @@ def load_model(model_uri: str | os.PathLike[str], dst_path: str | None = None) -
     [[0], [1]]
     """
     uri = os.fspath(model_uri)
-    return ConformalModel(download(uri, dst_path), uri)
+    return ConformalModel(download(uri, None if dst_path is None else os.fspath(dst_path)), uri)
