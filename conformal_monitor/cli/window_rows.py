@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING
 
 from conformal_monitor.core.estimate import ASSUMPTION
 from conformal_monitor.core.formats import Json
+from conformal_monitor.core.standing import TROUBLE
 from conformal_monitor.core.wording import moment, percent, shortened
 
 if TYPE_CHECKING:
     from conformal_monitor.core.history import WindowRecord
 
 _LINE = "{:>6}  {:<16} {:>7} {:>7} {:<21} {:>8}  {}"
-_SHOUTED = ("drift", "breach")
 
 
 def header(record: "WindowRecord") -> str:
@@ -43,7 +43,7 @@ def row(record: "WindowRecord") -> str:
 
 def status_word(status: str) -> str:
     """Capitals stand out where there is no colour."""
-    return status.upper() if status in _SHOUTED else str(status)
+    return status.upper() if status in TROUBLE else str(status)
 
 
 def as_json(record: "WindowRecord") -> Json:

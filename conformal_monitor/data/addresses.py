@@ -21,6 +21,7 @@ def fill_in(address: str) -> str:
 
 
 def without_secrets(address: str) -> str:
+    """One whole address, so its password may hold any character. The user's name stays."""
     if "://" not in address:
         return address
     return re.sub(r"(://[^/:@]*):.*@", r"\1:***@", address).partition("?")[0]

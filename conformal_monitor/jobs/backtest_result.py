@@ -10,6 +10,7 @@ from conformal_monitor.core.display import notebook_html
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import Event, History
 from conformal_monitor.core.inputs import Label
+from conformal_monitor.core.standing import TROUBLE
 from conformal_monitor.core.table import Table
 from conformal_monitor.core.wording import percent, shortened
 
@@ -34,7 +35,7 @@ class Backtest:
 
     @property
     def alerts(self) -> int:
-        return sum(event.kind in ("drift", "breach") for event in self.events)
+        return sum(event.kind in TROUBLE for event in self.events)
 
     @property
     def recalibrations(self) -> int:

@@ -1,6 +1,5 @@
-"""Find the features that moved, and keep an Evidently workspace up to date."""
+"""Find the features that moved, and log Evidently's pages on them."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -10,7 +9,6 @@ from mlflow import MlflowClient
 from conformal_monitor.core.diagnosis import Diagnosis
 from conformal_monitor.core.errors import InputError, warn
 from conformal_monitor.core.formats import Json
-from conformal_monitor.core.history import WindowRecord
 from conformal_monitor.core.inputs import encode_labels
 from conformal_monitor.data.rows import Rows
 from conformal_monitor.diagnosis.features import comparable
@@ -83,17 +81,6 @@ def _tested(
         return None
     failed = [test["name"] for test in tested.results if test["status"] != "SUCCESS"]
     return {"run": len(tested.results), "failed": failed, "artifact": f"{stem}.html"}
-
-
-def write_to_workspace(
-    name: str, records: Sequence[WindowRecord], settings: ReportingSettings
-) -> None:
-    """Safe to repeat: a window that the workspace holds already is not added again."""
-    if settings.workspace is None or not records:
-        return
-    from conformal_monitor.reporting.evidently.workspace import write_windows
-
-    write_windows(settings.workspace, name, records)
 
 
 def _at_most(rows: pd.DataFrame, limit: int) -> pd.DataFrame:

@@ -14,13 +14,15 @@ from conformal_monitor.core.diagnosis import Diagnosis
 from conformal_monitor.core.errors import warn
 from conformal_monitor.core.formats import Json
 from conformal_monitor.core.history import Event, WindowRecord
+from conformal_monitor.core.standing import TROUBLE
 from conformal_monitor.data.log import Log, open_log
 from conformal_monitor.diagnosis.features import inputs_of, matched
 from conformal_monitor.jobs.diagnosis import comparable_rows, diagnose
 from conformal_monitor.jobs.optional import optional_step
 from conformal_monitor.jobs.report import ARTIFACT
 from conformal_monitor.jobs.run_reports import RunReports
-from conformal_monitor.loop.interfaces import CannotPublishError, Observer
+from conformal_monitor.jobs.workspace import WorkspaceWriter
+from conformal_monitor.loop.interfaces import CannotPublishError, Observer, Stage
 from conformal_monitor.loop.run import Loop
 from conformal_monitor.loop.state import BaselineState
 from conformal_monitor.settings.combined import Settings
@@ -35,7 +37,7 @@ from conformal_monitor.tracking.registry.versions import MissingFilesError
 
 T = TypeVar("T")
 
-_WORTH_A_REPORT = {"drift", "breach", "challenger", "retrain", "promoted", "unknown_class"}
+_WORTH_A_REPORT = {*TROUBLE, "challenger", "retrain", "promoted", "unknown_class"}
 
 
 def with_model(
@@ -49,7 +51,8 @@ def with_model(
     client = connect()
     champion_version(client, name)
     use_experiment(client, name, settings.experiment)
-    ledger, recorder = MlflowLedger(client, name), _Recorder(observer or Observer(), name, settings)
+    workspace = [WorkspaceWriter(settings.workspace, name)] if settings.workspace else []
+    ledger, recorder = MlflowLedger(client, name), _Recorder(observer or Observer(), *workspace)
     before = ledger.address
     try:
         while True:
@@ -69,26 +72,21 @@ def with_model(
 
 
 class _Recorder(Observer):
-    """What a job has committed, over all its tries."""
+    """What a job has committed, over all its tries. ``observer`` and ``others`` hear of it too."""
 
-    def __init__(self, observer: Observer, name: str, settings: Settings) -> None:
-        self._observer, self._name, self._settings = observer, name, settings
+    def __init__(self, observer: Observer, *others: Observer) -> None:
+        self._observer, self._others = observer, others
         self.windows: list[WindowRecord] = []
         self.events: list[Event] = []
 
-    def stage(self, name: Any, work: Callable[[], T]) -> T:
+    def stage(self, name: Stage, work: Callable[[], T]) -> T:
         return self._observer.stage(name, work)
 
     def committed(self, items: Sequence[WindowRecord | Event]) -> None:
-        windows = [item for item in items if isinstance(item, WindowRecord)]
-        self.windows += windows
+        self.windows += [item for item in items if isinstance(item, WindowRecord)]
         self.events += [item for item in items if isinstance(item, Event)]
-        self._observer.committed(items)
-        if windows and self._settings.workspace:
-            from conformal_monitor.jobs.diagnosis import write_to_workspace
-
-            with optional_step("Writing to the Evidently workspace"):
-                write_to_workspace(self._name, windows, self._settings)
+        for observer in (self._observer, *self._others):
+            observer.committed(items)
 
 
 class Model(ExitStack):

@@ -91,7 +91,7 @@ def backtest_page(history: History, frozen: History | None) -> str:
         ending=f"{situation.headline}." if situation.status in TROUBLE else "",
         unseen=[c for c in audit.rule.classes if total.rate("coverage", c) is None],
         recalibrations=recalibrations,
-        alerts=sum(event.kind in ("drift", "breach") for event in history.events),
+        alerts=sum(event.kind in TROUBLE for event in history.events),
         rows=total.n,
         tiles=_stream_tiles(audit, ranked, total, frozen_total if recalibrations else None),
         details=[] if period is None else [_detail(period.title, period)],

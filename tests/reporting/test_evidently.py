@@ -1,12 +1,14 @@
 import math
 
+import numpy as np
 import pandas as pd
 import pytest
 
 import conformal_monitor as cm
-from conformal_monitor.jobs.diagnosis import write_to_workspace
+from conformal_monitor.jobs.workspace import WorkspaceWriter
 from conformal_monitor.settings.combined import make_settings
 from tests.reporting.histories import HARMFUL, HOSTILE, Stream
+from tests.support import draw
 
 
 @pytest.fixture(scope="module")
@@ -118,8 +120,8 @@ def test_a_workspace_gets_each_window_once_and_a_dashboard(evidently, daily, tmp
 
     windows = Stream(daily=daily).run(3).run(1, labelled=False).recalibrate().run(1).windows
     settings = make_settings(workspace=str(tmp_path / "new" / "workspace"))
-    write_to_workspace("cards", windows[:3], settings)
-    write_to_workspace("cards", windows[1:], settings)
+    WorkspaceWriter(settings.workspace, "cards").committed(windows[:3])
+    WorkspaceWriter(settings.workspace, "cards").committed(windows[1:])
     workspace = Workspace(settings.workspace)
     [project] = workspace.search_project("cards")
     runs = [workspace.get_run(project.id, run) for run in workspace.list_runs(project.id)]
@@ -136,6 +138,17 @@ def test_a_workspace_gets_each_window_once_and_a_dashboard(evidently, daily, tmp
     assert stored["deferral", "high"] == verdict.audit.envelope("deferral", 200).high / 200
     panels = workspace.get_dashboard(project.id).panels
     assert {tuple(line.metric_labels.values()) for p in panels for line in p.values} == set(stored)
+
+
+def test_an_audit_writes_to_the_workspace_and_outlasts_one_that_fails(evidently, store, tmp_path):
+    rows = pd.DataFrame(dict(zip("py", draw(np.random.default_rng(0), 2_600), strict=True)))
+    options = {"label": "y", "probability": "p", "positive": 1}
+    cm.register("cards", None, rows[:2_000], **options)
+    cm.audit("cards", rows[2_000:2_400], rows=200, workspace=tmp_path / "space", **options)
+    assert len(list((tmp_path / "space").glob("*/snapshots/*.json"))) == 2
+    with pytest.warns(cm.ConformalMonitorWarning, match="Evidently workspace failed"):
+        done = cm.audit("cards", rows[2_000:], rows=200, workspace="mlflow.db", **options)
+    assert len(done.windows) == 1
 
 
 def test_a_workspace_url_is_refused_with_the_remedy():
