@@ -27,6 +27,7 @@ def backtest(options: Options, output: _Output = None, as_json: AsJson = False) 
         raise InputError(f"Cannot write {output}. Give --output a file in a folder that exists.")
     with progress("Replaying the history"):
         from conformal_monitor.jobs.backtest import run_backtest
+        from conformal_monitor.reporting.layout import write_page
 
         result = run_backtest(settings)
     for text in result.notices:
@@ -37,12 +38,7 @@ def backtest(options: Options, output: _Output = None, as_json: AsJson = False) 
         _print_events(result)
         say(repr(result))
     if output is not None:
-        try:
-            output.write_text(result.to_html(), encoding="utf-8")
-        except OSError as error:
-            raise InputError(
-                f"Cannot write {output} ({error.strerror}). Choose another."
-            ) from error
+        write_page(result.to_html(), output)
         (notice if as_json else say)(f"Wrote {output}.")
 
 

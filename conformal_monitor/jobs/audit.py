@@ -125,7 +125,6 @@ def run_audit(
 
     def work(model: Model) -> AuditResult:
         need = model.loop.audit(recalibrate=inline)
-        model.log_report()
         added = tuple(model.committed.windows), tuple(model.committed.events)
         now = status.standing(model.loop.draft.state)
         return AuditResult(
@@ -145,7 +144,6 @@ def run_recalibration(
 ) -> Decision:
     def work(model: Model) -> Decision:
         response = model.loop.recalibrate(force)
-        model.log_report()
         return Decision(*response, tuple(model.committed.events), model.link())
 
     return with_model(name, settings, work, data, observer)

@@ -12,10 +12,11 @@ from mlflow import MlflowClient
 from conformal_monitor.core.errors import ConformalMonitorError, InputError, warn
 from conformal_monitor.core.history import History
 from conformal_monitor.core.wording import counted
-from conformal_monitor.jobs.report import ARTIFACT, write_page
+from conformal_monitor.jobs.report import ARTIFACT
 from conformal_monitor.loop.overview import LoggedReport
 from conformal_monitor.reporting import fleet as fleet_view
 from conformal_monitor.reporting.fleet import Link
+from conformal_monitor.reporting.layout import write_page
 from conformal_monitor.reporting.pages import monitoring_page
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.tracking.ledger.overviews import read_fleet

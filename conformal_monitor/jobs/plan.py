@@ -5,10 +5,10 @@ from collections.abc import Collection
 from dataclasses import replace
 from pathlib import Path
 
-from conformal_monitor.core.errors import InputError
 from conformal_monitor.jobs.register_checks import training_rows_notice
 from conformal_monitor.jobs.register_rows import Reader
 from conformal_monitor.planning.outline import Outline, make_outline
+from conformal_monitor.reporting.layout import write_page
 from conformal_monitor.reporting.plan_page import plan_page
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.tracking.packaging.staging import StagedBase
@@ -32,12 +32,6 @@ def run_plan(
         )
     outline = make_outline(sample, settings)
     page = plan_page(name or "conformal-monitor", outline.summary, outline.swept)
-    try:
-        output.parent.mkdir(parents=True, exist_ok=True)
-        output.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise InputError(
-            f"Cannot write the plan to {output} ({error.strerror}). Give another --output."
-        ) from None
+    write_page(page, output)
     notices = (*reader.notices, training_rows_notice(sample), *outline.notices)
     return replace(outline, notices=tuple(filter(None, notices)))

@@ -17,6 +17,7 @@ from conformal_monitor.jobs.register_arrays import as_tables, holds_labels
 from conformal_monitor.jobs.register_calibration import Calibrated, calibrate_and_audit
 from conformal_monitor.jobs.register_checks import Labelled
 from conformal_monitor.jobs.register_rows import Reader
+from conformal_monitor.jobs.report import ARTIFACT
 from conformal_monitor.reporting.pages import registration_page
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.file import settings_for
@@ -131,12 +132,12 @@ def run_registration(
         publishing.check_name(client, name)
         version, run_id = _publish(client, name, draft, result, rows, held_out, settings)
     registry.set_alias(client, name, "champion", version)
-    client.log_text(run_id, registration_page(name, version, result.audit), "report.html")
+    client.log_text(run_id, registration_page(name, version, result.audit), ARTIFACT)
     notices = list(dict.fromkeys([*reader.notices, *result.notices, *packaging_notices]))
     if selection := _selection(settings):
         notices.append(f"The promise is only for rows{selection}. Audit with the same --where.")
     choice = () if result.certificate is None else tuple(result.certificate.lines)
-    link = artifact_page(run_link(client, run_id), "report.html")
+    link = artifact_page(run_link(client, run_id), ARTIFACT)
     return Registration(name, version, result.audit, tuple(notices), link, choice)
 
 

@@ -7,8 +7,9 @@ from pathlib import Path
 from mlflow import MlflowClient
 from mlflow.exceptions import MlflowException
 
-from conformal_monitor.core.errors import InputError, warn
+from conformal_monitor.core.errors import warn
 from conformal_monitor.jobs.optional import optional_step
+from conformal_monitor.reporting.layout import write_page
 from conformal_monitor.reporting.pages import monitoring_page
 from conformal_monitor.reporting.situation import Situation, assess
 from conformal_monitor.tracking.ledger.overviews import note_report
@@ -32,16 +33,6 @@ def log_report(client: MlflowClient, summary: Summary, page: str, run_ids: Seque
         client.log_text(run_id, page, ARTIFACT)
     with optional_step("Noting the report for the page of all models"):
         note_report(client, summary, run_ids[0])
-
-
-def write_page(page: str, output: Path) -> None:
-    try:
-        output.parent.mkdir(parents=True, exist_ok=True)
-        output.write_text(page, encoding="utf-8")
-    except OSError as error:
-        raise InputError(
-            f"Cannot write the report to {output} ({error.strerror}). Give another --output."
-        ) from None
 
 
 def write_report(name: str, output: Path, last: int | None = None) -> WrittenReport:

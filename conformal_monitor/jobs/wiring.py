@@ -99,7 +99,6 @@ class Model(ExitStack):
         self.ledger, self.client, self.name = ledger, ledger.client, ledger.name
         self.settings, self.committed, self._data = settings, committed, data
         self._reports = RunReports(self.client, self.name)
-        self._report_is_logged = False
         self.loop = Loop(
             settings,
             ledger,
@@ -154,12 +153,11 @@ class Model(ExitStack):
         draft, events = self.loop.draft, self.committed.events
         routine = {"promoted"} if draft.strategy.is_routine else set()
         eventful = any(event.kind in _WORTH_A_REPORT - routine for event in events)
-        if (eventful or self._reports.linked) and not self._report_is_logged:
+        if eventful or self._reports.linked:
             versions = {event.version for event in events}
             kept = [b for b in draft.state.baselines if b.version in versions]
             run_ids = [baseline.run_id for baseline in (draft.champion, *kept)]
             self.committed.stage("report", lambda: self._reports.at_end(run_ids))
-            self._report_is_logged = True
 
     def _report_link(self, baseline: BaselineState) -> str | None:
         return artifact_page(self.link(baseline), ARTIFACT)

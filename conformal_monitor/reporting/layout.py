@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from datetime import UTC, datetime
 from functools import cache
 from importlib.resources import files
+from pathlib import Path
 from typing import Any, Literal
 
 from jinja2 import Environment, PackageLoader, StrictUndefined
@@ -14,6 +15,7 @@ from markupsafe import Markup, escape
 
 from conformal_monitor._version import __version__
 from conformal_monitor.core import wording
+from conformal_monitor.core.errors import InputError
 
 Tone = Literal["", "ok", "no_data", "drift", "breach"]
 
@@ -51,6 +53,16 @@ class Tile:
 def render(template: str, **values: Any) -> str:
     made = f"{datetime.now(UTC):%Y-%m-%d %H:%M} UTC"
     return _environment().get_template(template).render(values, made=made)
+
+
+def write_page(page: str, output: Path) -> None:
+    try:
+        output.parent.mkdir(parents=True, exist_ok=True)
+        output.write_text(page, encoding="utf-8")
+    except OSError as error:
+        raise InputError(
+            f"Cannot write {output} ({error.strerror}). Give another --output."
+        ) from None
 
 
 @cache
