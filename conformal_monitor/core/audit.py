@@ -196,7 +196,7 @@ class Audit:
                 if rate is None
                 else f"{rate:6.1%}  (95%: {interval.low:.1%} to {interval.high:.1%})"
             )
-            lines.append(f"  {kpi.key:<18}{figure}")
+            lines.append(f"  {kpi.key:<17} {figure}")
         return "\n".join(lines)
 
     def _repr_html_(self) -> str | None:

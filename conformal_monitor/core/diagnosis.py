@@ -101,9 +101,9 @@ class Diagnosis:
                 "could be compared. The cause may lie in the content, or in the labels."
             )
         return (
-            f"No feature moved ({len(self.shifts):,} compared), which points to the labels or the "
-            f"concept, unless the shift is of under {blind_below:.0%} of rows, in a small class, "
-            "or in an input that is not logged."
+            f"No feature moved ({len(self.shifts):,} compared). If coverage has changed, that "
+            f"points to the labels or the concept, unless the shift is of under {blind_below:.0%} "
+            "of rows, in a small class, or in an input that is not logged."
         )
 
     def to_dict(self) -> Json:

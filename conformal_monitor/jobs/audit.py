@@ -83,8 +83,14 @@ class AuditResult:
         )
 
     def __repr__(self) -> str:
-        head = f"{len(self.windows):,} new windows; the status is {self.standing}"
-        return "\n  ".join([head, *(event.message for event in self.events)])
+        new = counted(len(self.windows), "new window") if self.windows else "No new closed window"
+        lines, said = [f"{new}; the status is {self.standing}"], [e.message for e in self.events]
+        if self.now.status == Status.NO_DATA:
+            said.append(self.now.silence or f"{messages.headline(self.now)}.")
+        for sentence in (*said, self.about_labels):
+            if sentence not in "".join(lines[-3:]):  # an alert quotes the events that follow it
+                lines.append(sentence)
+        return "\n  ".join(lines)
 
 
 @dataclass(frozen=True)

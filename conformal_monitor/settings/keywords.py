@@ -46,6 +46,8 @@ class Register(TypedDict, total=False):
     log_columns: str | Sequence[str]
     follow: str | None
     unit: Literal["auto", "row", "window"]
+    every: str | None
+    rows: int | None
     seed: int
     store_features: bool
     diagnosis_rows: int

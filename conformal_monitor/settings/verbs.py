@@ -29,7 +29,7 @@ _PROMISE = (
 REGISTER = names(
     LogSettings,
     CalibrationSettings,
-    *("unit", "seed", "store_features", "diagnosis_rows", "segments"),
+    *("unit", "every", "rows", "seed", "store_features", "diagnosis_rows", "segments"),
     *_CHOICE,
 )
 AUDIT = names(

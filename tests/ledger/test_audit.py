@@ -181,3 +181,13 @@ def test_a_store_that_cannot_hold_a_ledger_is_refused(uri, message, cli, tmp_pat
     refused = cli("status")
     assert refused.code == 2
     assert message in refused.err
+
+
+def test_a_printed_result_says_each_thing_once(model):
+    model.append(model.rows(ROWS // 2))
+    printed = repr(cm.audit(NAME, model.log, **OPTIONS))
+    assert printed.startswith("No new closed window; the status is no_data")
+    assert "awaits its first labelled window" in printed
+    model.live(2, **HARMFUL)
+    printed = repr(cm.audit(NAME, model.log, recalibration_rows=10 * ROWS, **OPTIONS))
+    assert printed.count("Recalibration waits") == 1
