@@ -2,7 +2,7 @@
 
 A store is kept as its runs, versions and files rather than as a database, which would tie it to one
 MLflow release and one folder. After raising the ledger's format version, add a folder with:
-python -m tests.ledger.test_stored_ledgers NAME
+python -m tests.ledger.test_stored_ledgers NAME, and one with NAME-labels.
 """
 
 import json
@@ -56,14 +56,25 @@ def standing():
 
 
 def store_ledger(folder, monkeypatch):
-    """It stops amid a second change, with evidence gathered and alerts undelivered."""
+    """It stops amid a second change, with evidence gathered and alerts undelivered.
+
+    In a folder named for labels, those are sampled, and the last windows still wait for theirs.
+    """
     model = Model(None, Path(), reference_rows=600)
     worlds = [{}] * 2 + [HARMFUL] * 5 + [{"negative": (5, 4)} | HARMFUL] * 5
     log = pd.concat([model.rows(DAY, **world) for world in worlds], ignore_index=True).round(3)
     log["time"] = pd.Timestamp("2025-01-01") + pd.to_timedelta(log.index // DAY, "D")
     log["plan"] = model.rng.choice(["a", "b"], len(log))
-    Path("monitor.toml").write_text(CONFIG)
-    log[: 8 * DAY + 1].to_csv("log.csv", index=False)
+    config, so_far = CONFIG, log[: 8 * DAY + 1]
+    if folder.name.endswith("labels"):
+        config += 'label_time = "known"\nlabel_chance = "chance"\n'
+        log["known"] = log["time"] + pd.to_timedelta((log["p"] > 0.5) * 1, "D")
+        log["chance"] = (log["p"] < 0.1).map({True: 0.5, False: 1.0})
+        log["y"] = log["y"].astype("Int64").where(model.rng.random(len(log)) < log["chance"])
+        so_far = log[: 8 * DAY + 1].copy()
+        so_far.loc[so_far["known"] >= so_far["time"].max(), "y"] = None
+    Path("monitor.toml").write_text(config)
+    so_far.to_csv("log.csv", index=False)
     with receiving() as receiver:
         receiver.statuses.append(500)
         monkeypatch.setenv("WEBHOOK", receiver.url)
