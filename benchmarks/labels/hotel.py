@@ -29,6 +29,7 @@ from conformal_monitor.settings.combined import make_settings
 CLASSES = ("cancelled", "no_show", "stayed")
 LARGE = ("cancelled", "stayed")
 REFERENCE_DAYS, AUDITED_DAYS = 28, 100
+LAST_SHUFFLED = "2017-03-01"  # later bookings with long delays are not in the source
 DAILY = {"every": "1d", "recalibrate": "never", "always_include": ["no_show"]}
 
 
@@ -112,8 +113,7 @@ def hindsight(rule, bookings, log, name):
 
 
 def shuffled(log, rng):
-    """Only bookings before March 2017, since later ones with long delays are not in the source."""
-    log = log[log["time"] < "2017-03-01"]
+    log = log[log["time"] < LAST_SHUFFLED]
     days = rng.permutation(log["day"].unique())[: REFERENCE_DAYS + AUDITED_DAYS]
     moved = log.assign(day=log["day"].map(dict(zip(days, range(len(days)), strict=True))))
     return moved.dropna(subset="day").astype({"day": int}).sort_values("day", kind="stable")
@@ -135,7 +135,8 @@ def alerts(log, runs):
         audit, delayed = prepare(days, REFERENCE_DAYS, 1, settings)
         quiet.append(first_alert(audit, delayed, settings))
         if np.isfinite(quiet[-1]):
-            print(f"Run {run + 1} alerted in window {quiet[-1]}", flush=True)
+            coverage = true_coverage(audit.rule, log)
+            print(f"Run {run + 1} alerted in window {quiet[-1]}. Its rule covers {coverage}")
         if run % 10 == 0:
             counted_once.append(first_alert(audit, delayed, once))
             changed = with_fall(days[days["day"] < REFERENCE_DAYS + 70], REFERENCE_DAYS + 10, 2)
@@ -143,8 +144,15 @@ def alerts(log, runs):
             last_label = int((delayed.numbers + delayed.lags).max())
             falls.append((first_alert(audit, delayed, settings) - 10, last_label - 10))
     for name, found in (("open windows", quiet), ("each window counted once", counted_once)):
-        print(f"Runs with an alert, {name}: {share(int(np.isfinite(found).sum()), len(found))}")
+        print(f"Runs with an alert, {name}: {share(np.isfinite(found).tolist())}")
     print(f"Days from a real fall to its alert, and to its last label: {sorted(falls)}")
+
+
+def true_coverage(rule, log):
+    """Over all the days that runs are drawn from. Under 0.9, a breach is no false alert."""
+    log = log[log["time"] < LAST_SHUFFLED]
+    audit = rule.audit(probabilities(log), log["y"])
+    return {name: round(audit.rate("coverage", name), 3) for name in LARGE}
 
 
 def first_alert(audit, log, settings):

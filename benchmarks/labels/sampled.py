@@ -1,6 +1,6 @@
 """Labels for a sample of the cases only.
 
-    python -m benchmarks.labels.sampled DATA_FOLDER [--runs 60]
+    python -m benchmarks.labels.sampled DATA_FOLDER [--runs 200]
 
 Rows are drawn with replacement from a population, so that its true rates are known: three simulated
 ones, and two real logs. The labelled cases are every deferred one and a tenth of the others.
@@ -90,7 +90,7 @@ def unchanged(population, rng, runs):
 
 
 def race(population, rng, runs):
-    delays = {}
+    delays, shares = {}, []
     for _ in range(runs):
         audit = new_audit(population, rng)
         rule, rare = audit.rule, int(np.bincount(population.codes).argmin())
@@ -100,6 +100,7 @@ def race(population, rng, runs):
         weights = np.where(missed, 0.2 / rate, np.where(own, 0.8 / (1 - rate), 1)).cumsum()
         deferral = audit.rate("deferral")
         share = deferral + 0.1 * (1 - deferral)
+        shares.append(share)
         designs = {
             "picked": lambda values, r=rule, s=share: _picked(r, values, s, all_deferred=True),
             "picked freely": lambda values, r=rule, s=share: _picked(
@@ -119,7 +120,7 @@ def race(population, rng, runs):
                     break
             delays.setdefault(name, []).append(window)
     means = {name: np.mean(own) for name, own in delays.items()}
-    return {"labelled %": 100 * share} | means
+    return {"labelled %": 100 * np.mean(shares)} | means
 
 
 def _picked(rule, values, share, all_deferred):
@@ -130,7 +131,7 @@ def _picked(rule, values, share, all_deferred):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data", type=Path)
-    parser.add_argument("--runs", type=int, default=60)
+    parser.add_argument("--runs", type=int, default=200)
     arguments, rng = parser.parse_args(), np.random.default_rng(0)
     found = dict(populations(arguments.data, rng))
     for title, measure, runs in (
