@@ -68,7 +68,7 @@ def main():
     ratios = []
     for repeat in range(REPEATS + 1):
         name, writes = f"model-{repeat}", []
-        cm.register(name, None, reference, label="y", probability="p")
+        cm.register(name, None, reference, label="y", probability="p", positive=1)
         started = time.process_time()
         with timed_writes(writes):
             result = cm.audit(
