@@ -19,10 +19,11 @@ test: $(VENV)/.tools
 	$(BIN)/pytest $(IN_PARALLEL) $(ARGS)
 
 # The lower bounds in pyproject.toml. Their own dependencies are held to that time, as they are in
-# an existing install; DuckDB and Evidently have later bounds.
+# an existing install; DuckDB, Evidently and deltalake have later bounds.
 OLDEST := .venv-oldest
 THEN := --exclude-newer 2026-01-01 \
-	--exclude-newer-package duckdb=false --exclude-newer-package evidently=false
+	--exclude-newer-package duckdb=false --exclude-newer-package evidently=false \
+	--exclude-newer-package deltalake=false
 
 test-oldest: | $(BIN)/uv
 	$(BIN)/uv venv --quiet --allow-existing --python 3.11 $(OLDEST)
