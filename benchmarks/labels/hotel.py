@@ -9,6 +9,7 @@
 
 import argparse
 from datetime import timedelta
+from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -71,8 +72,8 @@ def prepare(log, reference_days, days, settings):
 
 def estimates(log):
     results = {}
-    for weeks in (4, 8, 13):
-        settings, first = make_settings(every="1w", recalibrate="never"), FirstLooks()
+    for alpha, weeks in product((0.1, 0.05), (4, 8, 13)):
+        settings, first = make_settings(every="1w", recalibrate="never", alpha=alpha), FirstLooks()
         whole = log[log["day"] < (log["day"].max() + 1) // 7 * 7]
         audit, delayed = prepare(whole, 7 * weeks, 7, settings)
         history = replay_with_delay(audit, delayed, settings, first)
@@ -82,7 +83,7 @@ def estimates(log):
             guess = np.array([verdict.estimated.coverage[name] for verdict in first.verdicts])
             low, high = np.array([v.estimated.ranges[f"coverage:{name}"] for v in first.verdicts]).T
             known = hindsight(audit.rule, whole[whole["day"] >= 7 * weeks], delayed, name)
-            results[weeks, name] = {
+            results[alpha, weeks, name] = {
                 "coverage": 100 * truth.mean(),
                 "labels so far": 100 * np.nanmean(np.abs(seen - truth)),
                 "estimated": 100 * np.abs(guess - truth).mean(),
@@ -90,7 +91,12 @@ def estimates(log):
                 "% in range": 100 * np.mean((low <= truth) & (truth <= high)),
             }
     print("Error of a week's coverage at the end of that week, in points")
-    print(pd.DataFrame(results).T.rename_axis(["reference weeks", "class"]).round(2).to_string())
+    print(
+        pd.DataFrame(results)
+        .T.rename_axis(["alpha", "reference weeks", "class"])
+        .round(2)
+        .to_string()
+    )
 
 
 def hindsight(rule, bookings, log, name):
