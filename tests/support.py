@@ -2,10 +2,12 @@
 
 import os
 import socket
+from importlib.metadata import version
 from pathlib import Path
 
 import numpy as np
 import pytest
+from packaging.version import Version
 
 ROOT = Path(__file__).parent.parent
 
@@ -14,6 +16,10 @@ def need(present, what):
     """Skip without something that the test needs, except in CI, where that is a failure."""
     if not present:
         (pytest.fail if os.environ.get("CI") else pytest.skip)(f"needs {what}")
+
+
+def is_older(package, release):
+    return Version(version(package)) < Version(release)
 
 
 def free_port():

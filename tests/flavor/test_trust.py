@@ -20,6 +20,7 @@ from conformal_monitor.tracking.registry.models import reference_features
 from conformal_monitor.tracking.registry.store import connect
 from tests.flavor.support import FEATURES, audit_of, make_rows, over_json, save_pyfunc
 from tests.flavor.support import true_probability as chance
+from tests.support import is_older
 
 pytestmark = pytest.mark.filterwarnings("ignore:The signature declares no inputs")
 
@@ -137,8 +138,11 @@ def test_a_gap_reaches_the_model_as_it_did_in_training(gap, steps, source, store
     data = rows.dropna() if source == "without" else rows
     uri = cm.register("m", model, data, label="y").model_uri
     expected = model.predict_proba(features)[:, 1]
-    for request in (features, features.astype({"area": "string"})):
+    nullable = features.astype({"area": "string"})  # which early MLflow's own check refuses
+    for request in [features] if is_older("mlflow", "3.1") else [features, nullable]:
         np.testing.assert_allclose(mlflow.pyfunc.load_model(uri).predict(request).proba_1, expected)
+    if source == "without" and is_older("pandas", "3"):
+        return  # the server makes a word of a null, and registration saw no gap to undo that by
     records = json.loads(features.to_json(orient="records", double_precision=15))
     for form in ("dataframe_records", "instances"):
         np.testing.assert_allclose(over_json(uri, {form: records}).proba_1, expected)

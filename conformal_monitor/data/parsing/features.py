@@ -20,7 +20,7 @@ from conformal_monitor.core.errors import InputError, warn
 from conformal_monitor.core.inputs import Label
 from conformal_monitor.data.parsing.labels import MISSING
 from conformal_monitor.data.parsing.times import TimeReader
-from conformal_monitor.data.parsing.values import NO_TEXT, BadCellError, as_text
+from conformal_monitor.data.parsing.values import NO_TEXT, BadCellError, as_text, is_text
 
 Values: TypeAlias = "pd.Series[Any]"
 
@@ -192,10 +192,10 @@ class FeatureReader:
 
 
 def _text_in(values: Values) -> pa.Array | None:
-    is_text = isinstance(values.dtype, pd.StringDtype) or (
+    holds_text = isinstance(values.dtype, pd.StringDtype) or (
         values.dtype == object and pd.api.types.infer_dtype(values) in ("string", "empty")
     )
-    if not is_text:
+    if not holds_text:
         return None
     text = pa.array(values, from_pandas=True).cast(pa.string())
     return text.combine_chunks() if isinstance(text, pa.ChunkedArray) else text
@@ -203,6 +203,8 @@ def _text_in(values: Values) -> pa.Array | None:
 
 def _series(column: pa.Array, like: Values) -> Values:
     found: Values = column.to_pandas(integer_object_nulls=_would_lose_digits(column))
+    if found.dtype == object and is_text(column.type):
+        found = found.where(found.notna(), np.nan)  # as pandas 3 does; pandas 2 gives None
     return found.set_axis(like.index)
 
 

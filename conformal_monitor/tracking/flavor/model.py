@@ -14,11 +14,14 @@ from conformal_monitor.core.policy import Policy, resolve_policy
 from conformal_monitor.core.rule import Rule
 from conformal_monitor.tracking.flavor.classifier import Classifier
 from conformal_monitor.tracking.flavor.columns import are_positions, as_frame
-from conformal_monitor.tracking.flavor.csv_requests import with_words_restored
 from conformal_monitor.tracking.flavor.fetching import base_folder, download
 from conformal_monitor.tracking.flavor.folder import read_audit, read_serving
 from conformal_monitor.tracking.flavor.following import follower_for
 from conformal_monitor.tracking.flavor.outputs import given_probabilities
+from conformal_monitor.tracking.flavor.parsed_requests import (
+    with_gaps_restored,
+    with_words_restored,
+)
 from conformal_monitor.tracking.flavor.prediction_log import PredictionLog, open_prediction_log
 from conformal_monitor.tracking.flavor.scoring import Scoring
 
@@ -60,7 +63,8 @@ class ConformalModel:
         """
         try:
             if isinstance(data, pd.DataFrame):
-                data = with_words_restored(data, self._serving.columns or ())
+                columns = self._serving.columns or ()
+                data = with_words_restored(with_gaps_restored(data, columns), columns)
             answers = self.rule.predict(self.predict_proba(data), self._policy(params or {}))
         except InputError as error:
             raise RequestError.invalid_parameter_value(str(error)) from error

@@ -24,10 +24,10 @@ def uri_being_loaded() -> str | None:
     return next((str(known.get("model_uri")) for known in calls), None)
 
 
-def is_csv_request() -> bool:
-    """Whether MLflow read these rows from CSV, for its server or for ``models predict``."""
+def request_format() -> str:
+    """The content type that MLflow parsed, for its server or ``models predict``; else empty."""
     calls = _calls_under_way("mlflow.pyfunc.scoring_server", "invocations", "_predict")
-    return any("csv" in str(known.get("content_type")) for known in calls)
+    return " ".join(str(known.get("content_type")) for known in calls)
 
 
 def _calls_under_way(module: str, *functions: str) -> Iterator[dict[str, Any]]:

@@ -1,4 +1,8 @@
-"""MLflow reads a CSV request with pandas, which takes "NA", "null" and "" for missing values."""
+"""Undoing what MLflow's parsing does to a request's text and gaps.
+
+It reads CSV with pandas, which takes "NA", "null" and "" for missing values. And with pandas 2, it
+turns a JSON null in a column of text into the word "None".
+"""
 
 from collections.abc import Sequence
 
@@ -7,11 +11,25 @@ import pandas as pd
 from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.inputs import listing
 from conformal_monitor.tracking.flavor.columns import Column
-from conformal_monitor.tracking.flavor.origin import is_csv_request
+from conformal_monitor.tracking.flavor.origin import request_format
 
 _READ_AS_MISSING = frozenset(
     ["#N/A", "<NA>", "N/A", "n/a", "NA", "NaN", "nan", "NULL", "null", "None"]
 )
+_SPELLS_OUT_GAPS = pd.__version__.startswith("2.")
+
+
+def with_gaps_restored(request: pd.DataFrame, columns: Sequence[Column]) -> pd.DataFrame:
+    """Where registration saw gaps, and not the word that a gap was turned into."""
+    if not _SPELLS_OUT_GAPS or "json" not in request_format():
+        return request
+    for column in columns:
+        if column.gaps and column.name in request.columns:
+            values = request[column.name]
+            words = [word for word in ("None", "nan") if word not in column.words]
+            if values.dtype == object and (is_gap := values.isin(words)).any():
+                request = request.assign(**{str(column.name): values.mask(is_gap)})
+    return request
 
 
 def with_words_restored(request: pd.DataFrame, columns: Sequence[Column]) -> pd.DataFrame:
@@ -20,7 +38,7 @@ def with_words_restored(request: pd.DataFrame, columns: Sequence[Column]) -> pd.
         words = [word for word in column.words if word in _READ_AS_MISSING] + [""] * column.blank
         if not words or column.name not in request.columns or not request[column.name].hasnans:
             continue
-        if not is_csv_request():
+        if "csv" not in request_format():
             break
         if column.gaps or len(words) > 1:
             raise InputError(
