@@ -95,7 +95,9 @@ def schedules(name: str, settings: Settings) -> list[Schedule]:
 
 
 def _on_the_wall_clock(interval: timedelta) -> list[str]:
-    """Cron lines for a part of a day. Prefect's intervals of hours ignore the change of clocks."""
+    """Cron lines for a week or a part of a day, where Prefect's intervals may ignore the clocks."""
+    if interval == 7 * _DAY:
+        return ["0 0 * * 1"]
     if not _HOUR < interval <= _DAY or _DAY % interval or interval % _MINUTE:
         return []
     hours: dict[int, list[str]] = {}

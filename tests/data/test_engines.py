@@ -60,7 +60,7 @@ def placed(request, tmp_path):
             log.iloc[part::2].to_parquet(path, index=False, coerce_timestamps="us")
         options = {"source": log if engine == "memory" else tmp_path / "log"}
         if labels is not None:
-            labels.to_parquet(tmp_path / "labels.parquet", index=False)
+            labels.to_parquet(tmp_path / "labels.parquet", index=False, coerce_timestamps="us")
             options["labels"] = tmp_path / "labels.parquet"
         if engine == "spark":
             request.getfixturevalue("spark")

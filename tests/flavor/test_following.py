@@ -1,6 +1,7 @@
 """A loaded model takes up the champion's new thresholds."""
 
 import gc
+import logging
 import os
 import shutil
 import signal
@@ -67,7 +68,9 @@ def test_an_alias_is_followed_forwards_and_back_and_a_number_stays_fixed(load, s
     assert registry.follow_interval(connect(), "m", 3) == 0.1
 
 
-def test_only_thresholds_for_the_same_base_model_are_taken_up(store, caplog):
+def test_only_thresholds_for_the_same_base_model_are_taken_up(store, caplog, monkeypatch):
+    # Setting up a store, MLflow 3.0 removes the root logger's handlers.
+    monkeypatch.setattr(logging.getLogger("conformal_monitor.follow"), "handlers", [caplog.handler])
     model = logistic()
     register(model)
     follower = cm.load_model("models:/m@champion")

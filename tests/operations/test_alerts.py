@@ -5,7 +5,6 @@ from typing import get_args
 
 import pytest
 from apprise.plugins.custom_json import NotifyJSON
-from apprise.plugins.pagerduty import NotifyPagerDuty
 
 from conformal_monitor import InputError
 from conformal_monitor.alerts.channels import Alert, channels, deliver
@@ -47,7 +46,7 @@ def test_apprise_gets_the_message_the_link_and_the_severity(receiver):
 def test_a_long_message_is_cut_to_what_the_service_takes(
     receiver, monkeypatch, title_maxlen, letter
 ):
-    monkeypatch.setattr(NotifyJSON, "body_maxlen", NotifyPagerDuty.body_maxlen)
+    monkeypatch.setattr(NotifyJSON, "body_maxlen", 1_024)  # as for PagerDuty
     monkeypatch.setattr(NotifyJSON, "title_maxlen", title_maxlen)
     alert = replace(ALERT, message=f"Class {letter * 5_000}")
     assert deliver(alert, "json", make_settings(notify=receiver.apprise_url)) is None

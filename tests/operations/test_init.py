@@ -7,6 +7,7 @@ import pytest
 
 from conformal_monitor.settings.combined import Settings
 from conformal_monitor.settings.file import Config
+from conformal_monitor.settings.section import Section
 from conformal_monitor.settings.template import commented_config, has_default
 from tests.operations import option_tables
 
@@ -44,7 +45,8 @@ def test_no_section_hides_an_option_or_a_validator_of_another():
             *section.__pydantic_decorators__.model_validators,
         )
     )
-    assert [name for name, count in names.items() if count > 1] == []
+    shared = Section.__pydantic_decorators__.model_validators
+    assert [name for name, count in names.items() if count > 1 and name not in shared] == []
 
 
 def test_the_first_section_is_enough_for_labels_from_a_second_source():

@@ -22,7 +22,7 @@ from tests.platforms.support import (
     register,
     tracking,
 )
-from tests.support import free_port
+from tests.support import free_port, need
 
 PASSWORD = "made-up-password"
 
@@ -49,6 +49,7 @@ def server(empty_store, tmp_path_factory):
 
 
 def test_each_refusal_names_the_grant_that_lifts_it(server, monkeypatch, cli):
+    need(hasattr(AuthServiceClient, "grant_user_permission"), "a later MLflow's API for grants")
     address, store = server
     auth, granted = AuthServiceClient(address), set()
 

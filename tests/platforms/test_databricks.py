@@ -26,7 +26,11 @@ from tests.platforms.support import (
     register,
     tracking,
 )
-from tests.support import ROOT, draw_classes, free_port
+from tests.support import ROOT, draw_classes, free_port, is_older
+
+uploads_artifacts = pytest.mark.skipif(
+    is_older("mlflow", "3.1"), reason="the stand-in lacks the API by which MLflow 3.0 uploads"
+)
 
 
 @pytest.fixture(scope="module")
@@ -64,6 +68,7 @@ def test_the_stand_in_refuses_what_databricks_refuses(client):
             call()
 
 
+@uploads_artifacts
 def test_the_whole_loop_with_a_base_model(client, host, cli):
     def inputs(rows):
         return rows.assign(x=np.log(rows["p"] / (1 - rows["p"]))).drop(columns="p")
@@ -86,6 +91,7 @@ def test_the_whole_loop_with_a_base_model(client, host, cli):
     assert client.get_experiment_by_name(f"/Shared/conformal-monitor-ledger-{name}")
 
 
+@uploads_artifacts
 def test_years_of_windows_stay_within_a_runs_quota(client, host, monkeypatch):
     """The quota and the share of it that a run may use, both scaled down."""
 
@@ -111,6 +117,7 @@ def test_years_of_windows_stay_within_a_runs_quota(client, host, monkeypatch):
     assert client.get_experiment_by_name(f"/Shared/team/conformal-monitor-ledger-{name}")
 
 
+@uploads_artifacts
 def test_many_classes_long_names_and_a_new_name(client):
     proba, y = draw_classes(np.random.default_rng(0), 3_000, 12)
     classes = np.array([f"a rather long name for class number {at}" for at in range(12)])

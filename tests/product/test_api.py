@@ -22,7 +22,7 @@ def test_the_keywords_follow_the_settings():
 @pytest.mark.parametrize(
     ("verb", "offered", "absent"),
     [
-        ("register", {"label", "time", "alpha"}, "every"),
+        ("register", {"label", "time", "every", "alpha"}, "webhook"),
         ("audit", {"label", "time", "every", "webhook"}, "alpha"),
         ("recalibrate", {"force", "label", "every"}, "alpha"),
         ("backtest", {"reference_rows", "every", "alpha"}, "webhook"),

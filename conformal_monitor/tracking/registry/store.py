@@ -91,7 +91,10 @@ def no_progress_bars() -> Iterator[None]:
 
 def download(client: MlflowClient, run_id: str, path: str) -> bytes:
     with tempfile.TemporaryDirectory() as scratch, no_progress_bars():
-        return Path(client.download_artifacts(run_id, path, scratch)).read_bytes()
+        found: str | None = client.download_artifacts(run_id, path, scratch)
+        if found is None:  # how MLflow 3.0 says so of a local folder
+            raise FileNotFoundError(f"Run {run_id} has no artifact {path}.")
+        return Path(found).read_bytes()
 
 
 def is_missing(client: MlflowClient, run_id: str, path: str) -> bool:
