@@ -3,19 +3,17 @@ import re
 import signal
 from contextlib import suppress
 from datetime import UTC, datetime, timedelta
-from importlib.metadata import version
 from pathlib import Path
 
 import httpx
 import psutil
 import pytest
-from packaging.version import Version
 
 from conformal_monitor import InputError
 from tests.operations.models import add_model
 from tests.operations.processes import PrefectApi, answers, running
 from tests.operations.receiver import TOKEN
-from tests.support import free_port
+from tests.support import free_port, is_older
 
 
 @pytest.fixture
@@ -51,7 +49,7 @@ def test_serve_alone_starts_a_server_outlasts_kills_and_stops_it(churn, receiver
         "PREFECT_RUNNER_SERVER_PORT": str(health_port),
     }
     # As in a new shell: MLflow's default store, and a relative path, in the working folder.
-    if Version(version("mlflow")) >= Version("3.7"):  # whose default is mlflow.db
+    if not is_older("mlflow", "3.7"):  # whose default is mlflow.db
         del environment["MLFLOW_TRACKING_URI"]
     command = ["conformal-monitor", "serve", "--port", str(port), "--schedule", "0 0 29 2 *"]
     with running(command, tmp_path, environment, tmp_path / "serve.log") as serve:

@@ -44,6 +44,8 @@ _STORE_CLIENTS = {
     "urllib3",
 }  # fmt: skip
 
+NEVER = 2**62  # beyond any time, for the open end of an extent
+
 
 class Extent(NamedTuple):
     """A file's first and last time. ``rows`` is -1 if it is not known."""

@@ -3,11 +3,9 @@
 from conformal_monitor.core.formats import Json
 from conformal_monitor.data.backends.audited_files import AuditedFiles
 from conformal_monitor.data.backends.base import Relation, Source
-from conformal_monitor.data.backends.files import Extent
+from conformal_monitor.data.backends.files import NEVER, Extent
 from conformal_monitor.data.backends.local import LocalSource
 from conformal_monitor.data.query.columns import Fields
-
-_NEVER = 2**62
 
 
 class LabelFiles(LocalSource):
@@ -46,6 +44,6 @@ class LabelFiles(LocalSource):
         extents = {}
         for file, ids, matched, newest in dated:
             if matched < ids:
-                newest = file.modified if matched and not come_early else _NEVER
+                newest = file.modified if matched and not come_early else NEVER
             extents[file.path] = Extent(ids, 0, newest)
         return extents

@@ -10,7 +10,7 @@ from conformal_monitor.core.errors import InputError
 from conformal_monitor.core.formats import Json
 from conformal_monitor.data.addresses import fill_in, is_database, without_secrets
 from conformal_monitor.data.backends.base import Engine, Order, Source
-from conformal_monitor.data.backends.files import Extent, find_files
+from conformal_monitor.data.backends.files import NEVER, Extent, find_files
 from conformal_monitor.data.backends.label_files import LabelFiles
 from conformal_monitor.data.backends.local import LocalSource
 from conformal_monitor.data.backends.scans import LocalEngine
@@ -24,7 +24,6 @@ from conformal_monitor.settings.log import LogSettings
 if TYPE_CHECKING:
     from conformal_monitor.data.backends.database import DatabaseEngine, DatabaseSource
 
-_NEVER = 2**62
 # How far back each period of a fetched table begins.
 _DAYS_BACK = (2, 8, 32, 128, 512)
 
@@ -132,7 +131,7 @@ class Sources:
             if start:  # a row without a time goes with the newest, to be refused
                 tests.append(f"(NOT {log.before(time, start)} OR {log.column(time.name)} IS NULL)")
             table = as_cases(log.as_table(order_by, " AND ".join(tests)), self.reading)
-            periods.append((table, Extent(-1, -_NEVER, end + DAY if end else _NEVER)))
+            periods.append((table, Extent(-1, -NEVER, end + DAY if end else NEVER)))
         return LocalSource.of_periods(
             self._local, periods[::-1], self.reading, self._times(), self._bookmark
         )

@@ -50,7 +50,8 @@ class LabelJoin:
         self.by_time = False
         self._unknown: dict[str | float, tuple[int, str]] = {}  # code and text, by folded text
         self.fields: Fields = {}
-        self._asked_since: set[int | None] = set()
+        self._since: int | None = None  # the earliest key for which labels were asked
+        self._labels: Relation | None = None
         log, labels = sources.log, sources.labels
         label, id_name = settings.label or "label", settings.id
         if labels and not id_name:
@@ -219,13 +220,11 @@ class LabelJoin:
         labels = self.sources.labels
         if not (labels and self.label_fields):
             return None
-        self._asked_since.add(since if self.by_time else None)
-        return labels.relation(self.label_fields, self._since)
-
-    @property
-    def _since(self) -> int | None:
-        known = [since for since in self._asked_since if since is not None]
-        return None if None in self._asked_since else min(known, default=None)
+        since = since if self.by_time else None
+        is_earlier = self._since is not None and (since is None or since < self._since)
+        if self._labels is None or is_earlier:
+            self._since, self._labels = since, labels.relation(self.label_fields, since)
+        return self._labels
 
     @cached_property
     def _is_reference(self) -> str:

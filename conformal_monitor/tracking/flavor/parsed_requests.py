@@ -21,14 +21,14 @@ _SPELLS_OUT_GAPS = pd.__version__.startswith("2.")
 
 def with_gaps_restored(request: pd.DataFrame, columns: Sequence[Column]) -> pd.DataFrame:
     """Where registration saw gaps, and not the word that a gap was turned into."""
-    if not _SPELLS_OUT_GAPS or "json" not in request_format():
+    with_gaps = [c for c in columns if _SPELLS_OUT_GAPS and c.gaps and c.name in request.columns]
+    if not with_gaps or "json" not in request_format():
         return request
-    for column in columns:
-        if column.gaps and column.name in request.columns:
-            values = request[column.name]
-            words = [word for word in ("None", "nan") if word not in column.words]
-            if values.dtype == object and (is_gap := values.isin(words)).any():
-                request = request.assign(**{str(column.name): values.mask(is_gap)})
+    for column in with_gaps:
+        values = request[column.name]
+        words = [word for word in ("None", "nan") if word not in column.words]
+        if values.dtype == object and (is_gap := values.isin(words)).any():
+            request = request.assign(**{str(column.name): values.mask(is_gap)})
     return request
 
 
